@@ -1,0 +1,214 @@
+//! What the operator says about the relay and its peers, already validated.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use crate::overload::PriorityPolicy;
+use crate::routing::{Action, Balance, RouteSettings};
+
+/// Host and pool names are unique across pools and instances, ignoring case, and every route's pool exists.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub host: String,
+    pub realm: String,
+    /// Twinit of RFC 3539: at least 6 s.
+    pub watchdog: Duration,
+    /// The first match wins.
+    pub clients: Vec<ClientSettings>,
+    pub pools: Vec<PoolSettings>,
+    /// Other diagate instances, which are handed the requests for clients that are not connected here.
+    pub instances: Vec<ServerSettings>,
+    /// The first match wins, and a named realm comes before any route for every realm.
+    pub routes: Vec<RouteSettings>,
+    pub priority: PriorityPolicy,
+    /// Whether to send DOIC host and realm reports for servers that send none. Only one instance may.
+    /// `None`: yes, unless one of `instances` has a name that sorts before ours.
+    pub report_for_servers: Option<bool>,
+    pub limits: Limits,
+}
+
+impl Settings {
+    /// A relay with no peers and every default.
+    pub fn new(host: &str, realm: &str) -> Settings {
+        Settings {
+            host: host.into(),
+            realm: realm.into(),
+            watchdog: Duration::from_secs(30),
+            clients: Vec::new(),
+            pools: Vec::new(),
+            instances: Vec::new(),
+            routes: Vec::new(),
+            priority: PriorityPolicy::default(),
+            report_for_servers: None,
+            limits: Limits::default(),
+        }
+    }
+
+    /// What a subscriber table may name: every pool, then every server. Tables are loaded with this list.
+    pub fn targets(&self) -> Vec<String> {
+        let servers = self.pools.iter().flat_map(|pool| &pool.servers).map(|server| &server.host);
+        self.pools.iter().map(|pool| &pool.name).chain(servers).cloned().collect()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ClientSettings {
+    /// A name, `*.suffix` or `*`. Also the entry's label in metrics.
+    pub host: String,
+    /// Empty: from anywhere.
+    pub from: Vec<IpNet>,
+    pub require_tls: bool,
+    pub trust_priority: bool,
+    /// The applications in our CEA. `None`: the relay id and all that are routed.
+    pub advertise: Option<Vec<u32>>,
+    /// Overrides the routes' action.
+    pub action: Option<Action>,
+    /// The Result-Code for requests refused under overload. `None`: as RFC 7683 §8 says.
+    pub refusal_code: Option<u32>,
+    /// Requests per second, for each client that the entry admits.
+    pub max_rate: Option<u32>,
+    /// Whether the client may see DOIC and Load reports.
+    pub send_reports: bool,
+}
+
+impl ClientSettings {
+    pub fn new(host: &str) -> ClientSettings {
+        ClientSettings {
+            host: host.into(),
+            from: Vec::new(),
+            require_tls: false,
+            trust_priority: true,
+            advertise: None,
+            action: None,
+            refusal_code: None,
+            max_rate: None,
+            send_reports: true,
+        }
+    }
+
+    /// `host` is in lower case.
+    pub fn admits(&self, host: &str, source: IpAddr) -> bool {
+        let pattern = self.host.to_ascii_lowercase();
+        let named = pattern.strip_prefix('*').map_or(host == pattern, |suffix| host.ends_with(suffix));
+        named && (self.from.is_empty() || self.from.iter().any(|network| network.contains(&source)))
+    }
+}
+
+/// Which pending requests move to another server when theirs falls silent. All do when its connection is lost.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Resend {
+    /// UAR, MAR, SAR, LIR, UDR and SNR.
+    #[default]
+    Safe,
+    All,
+    None,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PoolSettings {
+    pub name: String,
+    pub balance: Balance,
+    /// From a request's arrival until the relay answers it by itself.
+    pub timeout: Duration,
+    /// The longest expected wait for which a new request is queued rather than refused.
+    pub queue_wait: Duration,
+    /// Whether a request tied to a dead or overloaded server may go to a sibling.
+    pub divert: bool,
+    pub resend: Resend,
+    /// Whether the servers are SLFs, whose redirects the relay follows.
+    pub follow_redirects: bool,
+    /// Whether requests that have no DRMP are given one.
+    pub insert_drmp: bool,
+    pub servers: Vec<ServerSettings>,
+}
+
+impl PoolSettings {
+    pub fn new(name: &str, servers: Vec<ServerSettings>) -> PoolSettings {
+        PoolSettings {
+            name: name.into(),
+            balance: Balance::default(),
+            // Leaves a CSCF, which commonly gives up after 5 s, time to get our answer.
+            timeout: Duration::from_secs(4),
+            queue_wait: Duration::from_millis(250),
+            divert: false,
+            resend: Resend::default(),
+            follow_redirects: false,
+            insert_drmp: false,
+            servers,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ServerSettings {
+    pub host: String,
+    /// The address that the relay dials, as text; a change of it reconnects. `None`: the server dials the relay.
+    pub address: Option<String>,
+    /// The DiameterURI that redirects give (RFC 6733 §4.3.1).
+    pub uri: String,
+    /// Networks from which the server may dial the relay. Empty: only in an election, or with its certificate.
+    pub from: Vec<IpNet>,
+    /// Whether a connection that the server opens must use TLS.
+    pub require_tls: bool,
+    /// At least 1.
+    pub weight: u32,
+    pub max_pending: Option<u32>,
+    pub max_rate: Option<u32>,
+    /// Whether its DOIC and Load reports are obeyed and passed on.
+    pub trust_reports: bool,
+    pub trust_priority: bool,
+    /// Another relay, not the final host: it is not put in Destination-Host, and may speak for hosts behind it.
+    pub agent: bool,
+    /// The applications in our CER or CEA. `None`: the relay id and all that are routed.
+    pub advertise: Option<Vec<u32>>,
+}
+
+impl ServerSettings {
+    pub fn new(host: &str, address: &str) -> ServerSettings {
+        ServerSettings {
+            host: host.into(),
+            address: Some(address.into()),
+            uri: format!("aaa://{host}"),
+            from: Vec::new(),
+            require_tls: false,
+            weight: 1,
+            max_pending: None,
+            max_rate: None,
+            trust_reports: true,
+            trust_priority: true,
+            agent: false,
+            advertise: None,
+        }
+    }
+}
+
+/// The bounds on what one peer can make the relay hold.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Limits {
+    /// At most 4 MiB, which leaves room for the relay's edits in a 24-bit length.
+    pub max_message: usize,
+    /// To finish a message once begun, and for a peer to take any of the bytes that wait for it.
+    pub message_timeout: Duration,
+    /// To connect and exchange capabilities.
+    pub handshake_timeout: Duration,
+    /// Unanswered requests from one peer, and to one peer.
+    pub max_pending: u32,
+    /// Bytes of one peer's unanswered requests, and bytes waiting to be written to it. At least twice `max_message`.
+    pub max_buffered: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Limits {
+            max_message: 1 << 20,
+            message_timeout: Duration::from_secs(10),
+            handshake_timeout: Duration::from_secs(5),
+            max_pending: 65_536,
+            max_buffered: 32 << 20,
+        }
+    }
+}

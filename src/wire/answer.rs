@@ -1,0 +1,81 @@
+//! The answers that an agent gives by itself (RFC 6733 §6.2, §7).
+
+use super::codes::{VENDOR_3GPP, application, avp};
+use super::{AvpId, Avps, BadAvp, Header, Outcome, RequestScan, Writer};
+
+/// Auth-Session-State: Cx, Sh and S6a keep no sessions (TS 29.229 §5.3).
+const NO_STATE_MAINTAINED: u32 = 1;
+
+/// Appends the answer to `request`. `origin` is the encoded Origin-Host and Origin-Realm; `more` adds to the end.
+///
+/// A protocol error gets the E bit and the generic layout. Other errors follow the command's own layout where
+/// that is known, and otherwise get the generic one too (§7.1.5).
+#[inline]
+pub fn write(
+    out: &mut Vec<u8>,
+    request: &[u8],
+    scan: &RequestScan,
+    origin: &[u8],
+    outcome: Outcome,
+    why: &str,
+    more: impl FnOnce(&mut Writer),
+) {
+    let header = Header::of(request);
+    let known_layout = application::is_named(header.application);
+    let generic = match outcome {
+        Outcome::Result(3000..4000) => true,
+        Outcome::Result(5000..) | Outcome::Experimental(_) => !known_layout && header.application != application::BASE,
+        _ => false,
+    };
+    Writer::message(out, header.answer(generic), |answer| {
+        if let Some(session) = scan.session_id.get(request) {
+            answer.bytes(avp::SESSION_ID, session);
+        }
+        if known_layout && !generic {
+            answer.application_3gpp(header.application).u32(avp::AUTH_SESSION_STATE, NO_STATE_MAINTAINED);
+        }
+        answer.raw(origin);
+        match outcome {
+            Outcome::Result(code) => answer.u32(avp::RESULT_CODE, code),
+            Outcome::Experimental(code) => answer.group(avp::EXPERIMENTAL_RESULT, |result| {
+                result.u32(avp::VENDOR_ID, VENDOR_3GPP).u32(avp::EXPERIMENTAL_RESULT_CODE, code);
+            }),
+            Outcome::None => &mut *answer,
+        };
+        answer.bytes(avp::ERROR_MESSAGE, why);
+        if scan.has_proxy_info {
+            for proxy_info in Avps::of(request).every(avp::PROXY_INFO) {
+                answer.raw(proxy_info.raw);
+            }
+        }
+        more(answer);
+    });
+}
+
+/// Failed-AVP for an invalid length: the AVP's header, with zeros for data (§7.1.5).
+pub fn failed_length(answer: &mut Writer, bad: BadAvp) {
+    answer.group(avp::FAILED_AVP, |failed| {
+        failed.flagged(bad.id, bad.flags, minimal_data(bad.id));
+    });
+}
+
+/// Failed-AVP for a missing one: an example of it, with zeros for data (§7.1.5).
+pub fn failed_missing(answer: &mut Writer, missing: AvpId) {
+    answer.group(avp::FAILED_AVP, |failed| {
+        failed.bytes(missing, minimal_data(missing));
+    });
+}
+
+/// Nothing for a group. Four zeros are a valid string and number alike, for which we have no dictionary.
+fn minimal_data(id: AvpId) -> &'static [u8] {
+    match id {
+        avp::VENDOR_SPECIFIC_APPLICATION_ID
+        | avp::PROXY_INFO
+        | avp::EXPERIMENTAL_RESULT
+        | avp::OC_SUPPORTED_FEATURES
+        | avp::OC_OLR
+        | avp::LOAD
+        | avp::USER_IDENTITY => &[],
+        _ => &[0; 4],
+    }
+}

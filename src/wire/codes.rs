@@ -1,0 +1,146 @@
+//! The numbers that the RFCs and 3GPP assign.
+
+pub const VENDOR_3GPP: u32 = 10415;
+pub const VENDOR_ETSI: u32 = 13019;
+
+pub mod application {
+    pub const BASE: u32 = 0;
+    pub const CX: u32 = 16_777_216;
+    pub const SH: u32 = 16_777_217;
+    pub const S6A: u32 = 16_777_251;
+    pub const RELAY: u32 = 0xffff_ffff;
+
+    /// The 3GPP applications that have a name in the configuration.
+    pub const NAMED: [(&str, u32); 5] = [("cx", CX), ("dx", CX), ("sh", SH), ("dh", SH), ("s6a", S6A)];
+
+    /// Whether 3GPP specifies DOIC, DRMP and Load for the application, so that an agent may add them unasked.
+    #[inline]
+    pub fn is_named(id: u32) -> bool {
+        matches!(id, CX | SH | S6A)
+    }
+}
+
+pub mod command {
+    pub const CAPABILITIES_EXCHANGE: u32 = 257;
+    pub const DEVICE_WATCHDOG: u32 = 280;
+    pub const DISCONNECT_PEER: u32 = 282;
+    pub const USER_AUTHORIZATION: u32 = 300;
+    pub const SERVER_ASSIGNMENT: u32 = 301;
+    pub const LOCATION_INFO: u32 = 302;
+    pub const MULTIMEDIA_AUTH: u32 = 303;
+    pub const REGISTRATION_TERMINATION: u32 = 304;
+    pub const PUSH_PROFILE: u32 = 305;
+    pub const USER_DATA: u32 = 306;
+    pub const PROFILE_UPDATE: u32 = 307;
+    pub const SUBSCRIBE_NOTIFICATIONS: u32 = 308;
+    pub const PUSH_NOTIFICATION: u32 = 309;
+}
+
+pub mod result {
+    pub const SUCCESS: u32 = 2001;
+    pub const COMMAND_UNSUPPORTED: u32 = 3001;
+    pub const UNABLE_TO_DELIVER: u32 = 3002;
+    pub const REALM_NOT_SERVED: u32 = 3003;
+    pub const TOO_BUSY: u32 = 3004;
+    pub const LOOP_DETECTED: u32 = 3005;
+    pub const REDIRECT_INDICATION: u32 = 3006;
+    pub const APPLICATION_UNSUPPORTED: u32 = 3007;
+    pub const INVALID_HDR_BITS: u32 = 3008;
+    pub const UNKNOWN_PEER: u32 = 3010;
+    pub const ELECTION_LOST: u32 = 4003;
+    pub const MISSING_AVP: u32 = 5005;
+    pub const NO_COMMON_APPLICATION: u32 = 5010;
+    pub const UNSUPPORTED_VERSION: u32 = 5011;
+    pub const UNABLE_TO_COMPLY: u32 = 5012;
+    pub const INVALID_AVP_LENGTH: u32 = 5014;
+    pub const INVALID_MESSAGE_LENGTH: u32 = 5015;
+    pub const NO_COMMON_SECURITY: u32 = 5017;
+    /// An Experimental-Result-Code of vendor 3GPP (TS 29.229 §6.2.2.1).
+    pub const USER_UNKNOWN: u32 = 5001;
+}
+
+/// Bits of OC-Feature-Vector (RFC 7683 §7.2, RFC 8581 §7.1.1, RFC 8582 §7.1.1).
+pub mod feature {
+    pub const LOSS: u64 = 0x1;
+    pub const RATE: u64 = 0x4;
+    pub const PEER_REPORT: u64 = 0x10;
+}
+
+/// Values of OC-Report-Type (RFC 7683 §7.6, RFC 8581 §7.2.1).
+pub mod report_type {
+    pub const HOST: u32 = 0;
+    pub const REALM: u32 = 1;
+    pub const PEER: u32 = 2;
+}
+
+/// Values of Load-Type (RFC 8583 §7.2).
+pub mod load_type {
+    pub const HOST: u32 = 0;
+    pub const PEER: u32 = 1;
+}
+
+/// Values of Disconnect-Cause (RFC 6733 §5.4.3).
+pub mod disconnect_cause {
+    pub const REBOOTING: u32 = 0;
+    pub const DO_NOT_WANT_TO_TALK_TO_YOU: u32 = 2;
+}
+
+pub mod avp {
+    use super::VENDOR_3GPP;
+    use crate::wire::AvpId;
+
+    pub const USER_NAME: AvpId = AvpId::base(1);
+    pub const HOST_IP_ADDRESS: AvpId = AvpId::base(257);
+    pub const AUTH_APPLICATION_ID: AvpId = AvpId::base(258);
+    pub const ACCT_APPLICATION_ID: AvpId = AvpId::base(259);
+    pub const VENDOR_SPECIFIC_APPLICATION_ID: AvpId = AvpId::base(260);
+    pub const REDIRECT_HOST_USAGE: AvpId = AvpId::base(261);
+    pub const REDIRECT_MAX_CACHE_TIME: AvpId = AvpId::base(262);
+    pub const SESSION_ID: AvpId = AvpId::base(263);
+    pub const ORIGIN_HOST: AvpId = AvpId::base(264);
+    pub const SUPPORTED_VENDOR_ID: AvpId = AvpId::base(265);
+    pub const VENDOR_ID: AvpId = AvpId::base(266);
+    pub const RESULT_CODE: AvpId = AvpId::base(268);
+    pub const PRODUCT_NAME: AvpId = AvpId::base(269);
+    pub const DISCONNECT_CAUSE: AvpId = AvpId::base(273);
+    pub const AUTH_SESSION_STATE: AvpId = AvpId::base(277);
+    pub const ORIGIN_STATE_ID: AvpId = AvpId::base(278);
+    pub const FAILED_AVP: AvpId = AvpId::base(279);
+    pub const ERROR_MESSAGE: AvpId = AvpId::base(281);
+    pub const ROUTE_RECORD: AvpId = AvpId::base(282);
+    pub const DESTINATION_REALM: AvpId = AvpId::base(283);
+    pub const PROXY_INFO: AvpId = AvpId::base(284);
+    pub const REDIRECT_HOST: AvpId = AvpId::base(292);
+    pub const DESTINATION_HOST: AvpId = AvpId::base(293);
+    pub const ORIGIN_REALM: AvpId = AvpId::base(296);
+    pub const EXPERIMENTAL_RESULT: AvpId = AvpId::base(297);
+    pub const EXPERIMENTAL_RESULT_CODE: AvpId = AvpId::base(298);
+    pub const INBAND_SECURITY_ID: AvpId = AvpId::base(299);
+
+    pub const DRMP: AvpId = AvpId::base(301);
+    pub const OC_SUPPORTED_FEATURES: AvpId = AvpId::base(621);
+    pub const OC_FEATURE_VECTOR: AvpId = AvpId::base(622);
+    pub const OC_OLR: AvpId = AvpId::base(623);
+    pub const OC_SEQUENCE_NUMBER: AvpId = AvpId::base(624);
+    pub const OC_VALIDITY_DURATION: AvpId = AvpId::base(625);
+    pub const OC_REPORT_TYPE: AvpId = AvpId::base(626);
+    pub const OC_REDUCTION_PERCENTAGE: AvpId = AvpId::base(627);
+    pub const OC_PEER_ALGO: AvpId = AvpId::base(648);
+    pub const SOURCE_ID: AvpId = AvpId::base(649);
+    pub const LOAD: AvpId = AvpId::base(650);
+    pub const LOAD_TYPE: AvpId = AvpId::base(651);
+    pub const LOAD_VALUE: AvpId = AvpId::base(652);
+    pub const OC_MAXIMUM_RATE: AvpId = AvpId::base(670);
+
+    pub const PUBLIC_IDENTITY: AvpId = AvpId::new(VENDOR_3GPP, 601);
+    pub const SERVER_ASSIGNMENT_TYPE: AvpId = AvpId::new(VENDOR_3GPP, 614);
+    pub const USER_AUTHORIZATION_TYPE: AvpId = AvpId::new(VENDOR_3GPP, 623);
+    pub const SUPPORTED_APPLICATIONS: AvpId = AvpId::new(VENDOR_3GPP, 631);
+    pub const WILDCARDED_PUBLIC_IDENTITY: AvpId = AvpId::new(VENDOR_3GPP, 634);
+    pub const WILDCARDED_IMPU: AvpId = AvpId::new(VENDOR_3GPP, 636);
+    pub const UAR_FLAGS: AvpId = AvpId::new(VENDOR_3GPP, 637);
+    pub const SESSION_PRIORITY: AvpId = AvpId::new(VENDOR_3GPP, 650);
+    pub const USER_IDENTITY: AvpId = AvpId::new(VENDOR_3GPP, 700);
+    pub const MSISDN: AvpId = AvpId::new(VENDOR_3GPP, 701);
+    pub const EXTERNAL_IDENTIFIER: AvpId = AvpId::new(VENDOR_3GPP, 3111);
+}

@@ -1,0 +1,153 @@
+//! One pass over a message's top-level AVPs, noting the few that matter.
+
+use super::codes::avp;
+use super::{Avp, Avps, BadAvp};
+
+/// Where an AVP's data lies in its message. The default stands for an absent AVP.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Span {
+    start: u32,
+    end: u32,
+}
+
+impl Span {
+    #[inline]
+    pub fn is_present(self) -> bool {
+        self.start != 0
+    }
+
+    /// Empty if the AVP is absent.
+    #[inline]
+    pub fn of(self, message: &[u8]) -> &[u8] {
+        &message[self.start as usize..self.end as usize]
+    }
+
+    #[inline]
+    pub fn get(self, message: &[u8]) -> Option<&[u8]> {
+        self.is_present().then(|| self.of(message))
+    }
+
+    /// `None` if the AVP is absent or has another size.
+    #[inline]
+    pub fn u32(self, message: &[u8]) -> Option<u32> {
+        self.of(message).try_into().ok().map(u32::from_be_bytes)
+    }
+
+    /// Keeps the first of several, as the node behind us would.
+    #[inline(always)]
+    fn note(&mut self, message: &[u8], found: &Avp) {
+        if !self.is_present() {
+            let start = (found.data.as_ptr().addr() - message.as_ptr().addr()) as u32;
+            *self = Span { start, end: start + found.data.len() as u32 };
+        }
+    }
+}
+
+/// What routing and admission need from a request.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct RequestScan {
+    pub session_id: Span,
+    pub origin_host: Span,
+    pub origin_realm: Span,
+    pub destination_host: Span,
+    pub destination_realm: Span,
+    pub user_name: Span,
+    /// The first one.
+    pub public_identity: Span,
+    pub drmp: Span,
+    pub session_priority: Span,
+    pub uar_flags: Span,
+    /// User-Authorization-Type or Server-Assignment-Type.
+    pub purpose: Span,
+    pub supported_features: Span,
+    /// Whether there are identities beside `user_name` and `public_identity`.
+    pub more_identities: bool,
+    pub has_route_record: bool,
+    pub has_proxy_info: bool,
+}
+
+impl RequestScan {
+    /// Fills in an empty scan. After an error it holds what came before the bad AVP.
+    #[inline]
+    pub fn read(&mut self, message: &[u8]) -> Result<(), BadAvp> {
+        let mut avps = Avps::of(message);
+        for found in avps.by_ref() {
+            match found.id {
+                avp::SESSION_ID => self.session_id.note(message, &found),
+                avp::ORIGIN_HOST => self.origin_host.note(message, &found),
+                avp::ORIGIN_REALM => self.origin_realm.note(message, &found),
+                avp::DESTINATION_HOST => self.destination_host.note(message, &found),
+                avp::DESTINATION_REALM => self.destination_realm.note(message, &found),
+                avp::USER_NAME => self.user_name.note(message, &found),
+                avp::PUBLIC_IDENTITY if !self.public_identity.is_present() => {
+                    self.public_identity.note(message, &found)
+                }
+                avp::PUBLIC_IDENTITY | avp::WILDCARDED_PUBLIC_IDENTITY | avp::WILDCARDED_IMPU | avp::USER_IDENTITY => {
+                    self.more_identities = true;
+                }
+                avp::DRMP => self.drmp.note(message, &found),
+                avp::SESSION_PRIORITY => self.session_priority.note(message, &found),
+                avp::UAR_FLAGS => self.uar_flags.note(message, &found),
+                avp::USER_AUTHORIZATION_TYPE | avp::SERVER_ASSIGNMENT_TYPE => self.purpose.note(message, &found),
+                avp::OC_SUPPORTED_FEATURES => self.supported_features.note(message, &found),
+                avp::ROUTE_RECORD => self.has_route_record = true,
+                avp::PROXY_INFO => self.has_proxy_info = true,
+                _ => {}
+            }
+        }
+        avps.finish()
+    }
+
+    /// Whether the request has already been through `host` (RFC 6733 §6.1.3, §6.1.7).
+    #[inline]
+    pub fn has_visited(&self, message: &[u8], host: &str) -> bool {
+        self.has_route_record
+            && Avps::of(message).every(avp::ROUTE_RECORD).any(|hop| super::same_identity(hop.data, host.as_bytes()))
+    }
+}
+
+/// What an answer says of its request (RFC 6733 §7.1, §7.6).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Outcome {
+    Result(u32),
+    Experimental(u32),
+    #[default]
+    None,
+}
+
+/// What the relay needs from an answer.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct AnswerScan {
+    pub outcome: Outcome,
+    pub origin_host: Span,
+    pub origin_realm: Span,
+    pub supported_features: Span,
+    pub has_overload_report: bool,
+    pub has_load: bool,
+    pub has_drmp: bool,
+}
+
+impl AnswerScan {
+    #[inline]
+    pub fn of(message: &[u8]) -> Result<AnswerScan, BadAvp> {
+        let mut scan = AnswerScan::default();
+        let mut avps = Avps::of(message);
+        for found in avps.by_ref() {
+            match found.id {
+                avp::RESULT_CODE => scan.outcome = found.u32().map_or(scan.outcome, Outcome::Result),
+                avp::EXPERIMENTAL_RESULT if scan.outcome == Outcome::None => {
+                    let code = found.children().get(avp::EXPERIMENTAL_RESULT_CODE).and_then(|code| code.u32());
+                    scan.outcome = code.map_or(Outcome::None, Outcome::Experimental);
+                }
+                avp::ORIGIN_HOST => scan.origin_host.note(message, &found),
+                avp::ORIGIN_REALM => scan.origin_realm.note(message, &found),
+                avp::OC_SUPPORTED_FEATURES => scan.supported_features.note(message, &found),
+                avp::OC_OLR => scan.has_overload_report = true,
+                avp::LOAD => scan.has_load = true,
+                avp::DRMP => scan.has_drmp = true,
+                _ => {}
+            }
+        }
+        avps.finish().map(|()| scan)
+    }
+}
