@@ -1,0 +1,51 @@
+# Each target installs what it needs, and says so first. Pass options in ARGS:
+#   make interop ARGS='-k kamailio'      make compare ARGS='--help'
+
+BUILD_PACKAGES := build-essential libsctp-dev
+TEST_PACKAGES := redis-server
+RELAY_PACKAGES := iproute2 mount openssl freediameterd freediameter-extensions erlang-base erlang-diameter erlang-dev
+INTEROP_PACKAGES := tshark sip-tester prometheus chromium chromium-driver
+INTEROP_PACKAGES += kamailio kamailio-ims-modules kamailio-presence-modules
+COMPARE_PACKAGES := haproxy redis-server
+
+TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
+PYTHON := target/venv/bin/python
+ISOLATED_PYTHON := PYTHONPATH=tools:benches tools/isolated $(PYTHON)
+SCRIPTS = $(shell grep -rlE '^.!.*\b(ba)?sh$$' .ci tools tests benches)
+
+.PHONY: demo test interop compare lint build-packages python
+.NOTPARALLEL:
+
+demo: build-packages
+	cargo run --release --locked -- demo $(ARGS)
+
+test: build-packages
+	@tools/need $(TEST_PACKAGES)
+	cargo test --locked $(ARGS)
+
+# Set DIAGATE to test or measure a binary that is already built.
+interop: build-packages python
+	@tools/need $(RELAY_PACKAGES) $(INTEROP_PACKAGES)
+	$(if $(DIAGATE),,cargo build --locked)
+	DIAGATE=$(or $(DIAGATE),$(TARGET)/debug/diagate) $(ISOLATED_PYTHON) -m pytest -c tools/pyproject.toml --rootdir . tests/interop $(ARGS)
+
+compare: build-packages python
+	@tools/need $(RELAY_PACKAGES) $(COMPARE_PACKAGES)
+	$(if $(DIAGATE),,cargo build --release --locked)
+	DIAGATE=$(or $(DIAGATE),$(TARGET)/release/diagate) $(ISOLATED_PYTHON) -m compare $(ARGS)
+
+lint: build-packages python
+	@tools/need shellcheck
+	cargo fmt --check
+	shellcheck $(SCRIPTS)
+	$(PYTHON) -m ruff format --config tools/pyproject.toml --check .
+	$(PYTHON) -m ruff check --config tools/pyproject.toml .
+	$(PYTHON) -m mypy --config-file tools/pyproject.toml tools tests benches
+	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --all-targets --no-default-features -- -D warnings
+
+build-packages:
+	@tools/need $(BUILD_PACKAGES)
+
+python:
+	@tools/need --python

@@ -1,0 +1,1 @@
+"""Starts diagate and other Diameter stacks, for tests/interop and benches/compare."""

@@ -1,0 +1,53 @@
+"""The diagate binary that the DIAGATE environment variable names."""
+
+import json
+import os
+import urllib.request
+from pathlib import Path
+from typing import Any
+
+from harness.lab import PATIENCE, Lab
+
+BINARY = Path(os.environ.get("DIAGATE", "target/debug/diagate")).resolve()
+REALM = "ims.example.org"
+HOST = f"dra1.{REALM}"
+PORT = 3868
+ADMIN_PORT = 9868
+
+
+def admin_get(path: str) -> str:
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with direct.open(f"http://127.0.0.1:{ADMIN_PORT}{path}", timeout=PATIENCE) as response:
+        return str(response.read().decode())
+
+
+class Relay:
+    """`diagate run` as HOST on PORT and ADMIN_PORT. `config` is the rest of the file, and begins inside [node]."""
+
+    def __init__(self, lab: Lab, config: str, listen: str = f"tcp://127.0.0.1:{PORT}", seconds: float = PATIENCE):
+        file = lab.write(
+            "diagate.toml",
+            f'[admin]\naddress = "127.0.0.1:{ADMIN_PORT}"\n'
+            f'[[listen]]\naddress = "{listen}"\n'
+            f'[node]\nhost = "{HOST}"\nrealm = "{REALM}"\n{config}',
+        )
+        self.process = lab.start("diagate", BINARY, "run", "--config", file)
+        self.process.wait_for_port(ADMIN_PORT, seconds=seconds)
+
+    def status(self) -> Any:
+        return json.loads(admin_get("/status"))
+
+    def metric(self, name: str, **labels: str) -> float:
+        """The sum of the series that have these labels."""
+        total = 0.0
+        for line in admin_get("/metrics").splitlines():
+            series, _, value = line.rpartition(" ")
+            if series.partition("{")[0] == name and all(f'{key}="{text}"' in series for key, text in labels.items()):
+                total += float(value)
+        return total
+
+    def wait_for_servers(self, count: int) -> None:
+        self.process.wait_for(f"{count} servers being up", lambda: self.metric("diagate_server_up") == count)
+
+    def wait_for_client(self, host: str) -> None:
+        self.process.wait_for(host, lambda: any(client["host"] == host for client in self.status()["clients"]))
