@@ -2,6 +2,7 @@
 //!
 //! The product is the `diagate` binary.
 
+mod net;
 mod overload;
 mod routing;
 mod time;
@@ -18,6 +19,7 @@ pub mod internals {
             }
         };
     }
+    open!(net);
     open!(overload);
     open!(routing);
     open!(time);

@@ -1,0 +1,3 @@
+//! The only code that touches Diameter sockets.
+
+pub mod transport;
