@@ -2,11 +2,15 @@
 //!
 //! The product is the `diagate` binary.
 
+mod cli;
 mod net;
 mod overload;
 mod routing;
+mod sim;
 mod time;
 mod wire;
+
+pub use cli::main;
 
 /// The modules, for this package's own tests, benchmarks and fuzz targets. Not a stable API.
 #[cfg(feature = "internals")]
@@ -22,6 +26,7 @@ pub mod internals {
     open!(net);
     open!(overload);
     open!(routing);
+    open!(sim);
     open!(time);
     open!(wire);
 }

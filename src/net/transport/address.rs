@@ -76,6 +76,10 @@ impl Address {
         self.port
     }
 
+    pub fn with_port(&self, port: u16) -> Address {
+        Address { port, ..self.clone() }
+    }
+
     /// Never empty. IPv6 addresses have no brackets.
     pub fn hosts(&self) -> &[String] {
         &self.hosts

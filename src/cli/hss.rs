@@ -1,0 +1,210 @@
+//! `diagate hss`: the simulated HSS.
+
+use std::collections::BTreeMap;
+use std::error::Error;
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::value_parser;
+
+use super::simulator::{self, Interrupts, TlsArgs, parse_change, parse_duration, parse_name, parse_rate};
+use crate::net::transport::{Address, Listener, SocketOptions};
+use crate::sim::driver::{Running, Way};
+use crate::sim::hss::{Behaviour, Counts, Demand, Hss, LoadReport, Overload, Scope, Settings};
+
+const EXAMPLES: &str = "\
+Examples:
+  diagate hss                                      answers everything at once, on 127.0.0.1:3871
+  diagate hss --servers 2 --capacity 1000          hss1 and hss2, on ports 3871 and 3872, which queue in silence
+  diagate hss --capacity 1000 --report auto --load real
+  diagate hss --connect tcp://127.0.0.1:3868       dials the relay";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Where to listen. Further servers take the next ports, or repeat this once for each. Port 0 takes a free one
+    #[arg(long, value_name = "ADDRESS", default_value = "tcp://127.0.0.1:3871")]
+    listen: Vec<Address>,
+    /// Dial this node instead of listening; may be repeated
+    #[arg(long, value_name = "ADDRESS", conflicts_with = "listen")]
+    connect: Vec<Address>,
+    /// The first server's Origin-Host; the others count on from it
+    #[arg(long, default_value = "hss1.ims.example.org", value_parser = parse_name)]
+    host: String,
+    #[arg(long, default_value = "ims.example.org", value_parser = parse_name)]
+    realm: String,
+    /// The number of servers to play [default: one for each --listen]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=4096))]
+    servers: Option<u16>,
+    /// Every user's SIP Digest password
+    #[arg(long, default_value = "secret")]
+    password: String,
+    /// The Server-Name in UAAs and LIAs [default: none in a UAA, sip:scscf.REALM in an LIA]
+    #[arg(long, value_name = "URI")]
+    scscf: Option<String>,
+    /// End each registration with an RTR this long after its SAR
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    rtr_after: Option<Duration>,
+    /// Print the counts at the end as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    service: ServiceArgs,
+    #[command(flatten)]
+    reports: ReportArgs,
+    #[command(flatten)]
+    tls: TlsArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Service")]
+struct ServiceArgs {
+    /// The requests that each server serves in a second; more wait their turn [default: no limit]
+    #[arg(long, value_name = "N", value_parser = parse_rate)]
+    capacity: Option<f64>,
+    /// Change the capacity this long after the first request, as in 10s=500; may be repeated
+    #[arg(long, value_name = "TIME=N", value_parser = parse_change, requires = "capacity")]
+    capacity_at: Vec<(Duration, f64)>,
+    /// A delay for every answer that uses up no capacity
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
+    latency: Duration,
+    /// A further delay, at random up to this
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
+    jitter: Duration,
+    /// Answer 3004 when this many requests are waiting
+    #[arg(long, value_name = "N", requires = "capacity")]
+    queue: Option<usize>,
+    /// Answer every request at once with this Result-Code
+    #[arg(long, value_name = "CODE", value_parser = value_parser!(u32).range(1000..6000))]
+    result: Option<u32>,
+    /// Answer watchdogs, but no requests
+    #[arg(long, conflicts_with = "result")]
+    no_answers: bool,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Reports")]
+struct ReportArgs {
+    /// Send DOIC reports: loss=PERCENT, rate=N, or what keeps the server just full: auto (loss) or auto-rate
+    #[arg(long, value_name = "WHAT", value_parser = parse_demand)]
+    report: Option<Demand>,
+    #[arg(long, value_enum, value_name = "TYPE", default_value = "host", requires = "report")]
+    report_type: Scope,
+    /// Withdraw the report this long after the first request
+    #[arg(long, value_name = "TIME", value_parser = parse_duration, requires = "report")]
+    report_for: Option<Duration>,
+    /// Send Load reports: a Load-Value from 0 (full) to 65535 (idle), or real
+    #[arg(long, value_name = "VALUE", value_parser = parse_load)]
+    load: Option<LoadReport>,
+}
+
+fn parse_demand(text: &str) -> Result<Demand, &'static str> {
+    match (text, text.split_once('=').map(|(algorithm, amount)| (algorithm, amount.parse()))) {
+        ("auto", _) => Ok(Demand::AutoLoss),
+        ("auto-rate", _) => Ok(Demand::AutoRate),
+        (_, Some(("loss", Ok(percent @ ..=100)))) => Ok(Demand::Loss(percent)),
+        (_, Some(("rate", Ok(rate)))) => Ok(Demand::Rate(rate)),
+        _ => Err("write loss=PERCENT (0 to 100), rate=N, auto or auto-rate"),
+    }
+}
+
+fn parse_load(text: &str) -> Result<LoadReport, &'static str> {
+    match text {
+        "real" => Ok(LoadReport::Real),
+        _ => text.parse().map(LoadReport::Fixed).map_err(|_| "write a number from 0 to 65535, or real"),
+    }
+}
+
+impl Args {
+    fn settings(&self) -> Result<Settings, &'static str> {
+        let Args { service, reports, .. } = self;
+        let servers = self.servers.map_or(self.listen.len(), usize::from);
+        if self.listen.len() > 1 && self.listen.len() != servers {
+            return Err("give --listen once, or once for each of --servers");
+        }
+        let measures = matches!(reports.report, Some(Demand::AutoLoss | Demand::AutoRate));
+        if (measures || reports.load == Some(LoadReport::Real)) && service.capacity.is_none() {
+            return Err("reports of real load need --capacity");
+        }
+        let normal = if service.no_answers { Behaviour::Ignore } else { Behaviour::Serve };
+        Ok(Settings {
+            host: self.host.clone(),
+            realm: self.realm.clone(),
+            servers,
+            capacity: service.capacity,
+            capacity_changes: simulator::in_order(service.capacity_at.clone()),
+            latency: service.latency,
+            jitter: service.jitter,
+            queue: service.queue,
+            behaviour: service.result.map_or(normal, Behaviour::Fail),
+            overload: reports.report.map(|demand| Overload {
+                scope: reports.report_type,
+                demand,
+                lasts: reports.report_for,
+            }),
+            load: reports.load,
+            password: self.password.clone(),
+            scscf: self.scscf.clone(),
+            terminate_after: self.rtr_after,
+            seed: fastrand::u64(..),
+            first_sequence: simulator::unix_millis(),
+        })
+    }
+
+    fn listen_address(&self, server: usize) -> Result<Address, String> {
+        match self.listen.get(server) {
+            Some(address) => Ok(address.clone()),
+            None if self.listen[0].port() == 0 => Ok(self.listen[0].clone()),
+            None => u16::try_from(usize::from(self.listen[0].port()) + server)
+                .map(|port| self.listen[0].with_port(port))
+                .map_err(|_| "the servers' ports would pass 65535".into()),
+        }
+    }
+}
+
+pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
+    let hss = simulator::block_on(serve(&args))?;
+    let mut out = io::stdout().lock();
+    if args.json {
+        let counts: BTreeMap<_, _> = hss.servers.iter().map(|server| (&server.origin.host, &server.counts)).collect();
+        writeln!(out, "{}", serde_json::to_string(&counts)?)?;
+    } else {
+        hss.servers.iter().try_for_each(|server| print_counts(&mut out, &server.origin.host, &server.counts))?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn serve(args: &Args) -> Result<Hss, Box<dyn Error>> {
+    let hss = Hss::new(&args.settings()?);
+    let options = args.tls.options(args.listen.iter().chain(&args.connect))?;
+    let mut interrupts = Interrupts::new()?;
+    let (mut ways, mut lines) = (Vec::new(), String::new());
+    for (index, server) in hss.servers.iter().enumerate() {
+        if args.connect.is_empty() {
+            let listener = Listener::bind(&args.listen_address(index)?, &SocketOptions::default())?;
+            lines += &format!("{} listening on {}\n", server.origin.host, listener.local_address());
+            ways.push((index, Way::Listen(listener)));
+        }
+        for address in &args.connect {
+            lines += &format!("{} dialling {address}\n", server.origin.host);
+            ways.push((index, Way::Dial(address.clone())));
+        }
+    }
+    io::stdout().write_all(lines.as_bytes())?;
+    Ok(interrupts.attend(Running::start(hss, ways, options, |_| {})?).await?.model)
+}
+
+fn print_counts(out: &mut impl Write, host: &str, counts: &Counts) -> io::Result<()> {
+    let Counts { requests, uar, mar, sar, lir, retransmitted, served, failed, dropped, .. } = counts;
+    writeln!(out, "{host}: {requests} requests ({uar} UAR, {mar} MAR, {sar} SAR, {lir} LIR; {retransmitted} with T)")?;
+    writeln!(
+        out,
+        "  {served} served, {failed} failed, {dropped} dropped; longest queue {}; {} overload reports",
+        counts.longest_queue, counts.overload_reports
+    )?;
+    if counts.rtr_sent > 0 {
+        writeln!(out, "  {} RTRs sent, answered with {:?}", counts.rtr_sent, counts.rtr_answers)?;
+    }
+    Ok(())
+}

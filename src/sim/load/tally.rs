@@ -1,0 +1,215 @@
+//! Counting what becomes of requests and procedures.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use hdrhistogram::Histogram;
+
+use super::pending::Flaw;
+use super::phone::Phone;
+use super::population::Class;
+use super::report::{Activity, ClassReport, Interval, Latency, PerClass, Report};
+use crate::sim::outcome_label;
+use crate::time::{Time, nanos};
+use crate::wire::Outcome;
+
+/// The most results that are counted apart, as the peer chooses them.
+const MAX_FATES: usize = 64;
+
+/// How a request ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    Answered(Outcome),
+    /// Its answer had a [`Flaw`].
+    Wrong,
+    TimedOut,
+    /// Its connection closed, and the CSCF had no other.
+    Disconnected,
+    /// The CSCF had no connection, or one that the peer had long stopped reading.
+    Unsent,
+    /// The CSCF held it back, for an overload report.
+    Abated,
+}
+
+impl Fate {
+    #[inline]
+    pub fn is_success(self) -> bool {
+        matches!(self, Fate::Answered(Outcome::Result(2000..3000) | Outcome::Experimental(2000..3000)))
+    }
+
+    #[inline]
+    fn is_lost(self) -> bool {
+        matches!(self, Fate::TimedOut | Fate::Disconnected | Fate::Unsent)
+    }
+
+    fn label(self) -> String {
+        match self {
+            Fate::Answered(outcome) => outcome_label(outcome),
+            Fate::Wrong => "wrong".into(),
+            Fate::TimedOut => "timeout".into(),
+            Fate::Disconnected => "disconnected".into(),
+            Fate::Unsent => "unsent".into(),
+            Fate::Abated => "abated".into(),
+        }
+    }
+}
+
+/// In nanoseconds, to within 1%.
+fn histogram() -> Histogram<u64> {
+    Histogram::new_with_max(nanos(Duration::from_secs(3600)), 2).expect("the bounds are valid")
+}
+
+fn merge(total: &mut Histogram<u64>, part: &Histogram<u64>) {
+    total.add(part).expect("all histograms have the same bounds");
+}
+
+/// What follows the warm-up is counted by when its procedure began, so that every procedure is counted whole.
+struct ClassTally {
+    /// Of the present interval, warm-up or not.
+    activity: Activity,
+    measured: Activity,
+    fates: Vec<(Fate, u64)>,
+    /// Of the present interval's successes. It is added to `served` when the interval ends.
+    recent: Histogram<u64>,
+    served: Histogram<u64>,
+    refused: Histogram<u64>,
+}
+
+pub struct Tally {
+    classes: [ClassTally; Class::ALL.len()],
+    series: Vec<Interval>,
+    flaws: BTreeMap<&'static str, u64>,
+    start: Time,
+    interval: Duration,
+    /// Warm-up included, as are those below.
+    pub sent: u64,
+    pub late_answers: u64,
+    pub failovers: u64,
+    pub requests_from_peers: u64,
+    /// The longest that a request was sent after its time.
+    pub lag: Duration,
+}
+
+impl Tally {
+    pub fn new(interval: Duration) -> Tally {
+        let class = |_| ClassTally {
+            activity: Activity::default(),
+            measured: Activity::default(),
+            fates: Vec::new(),
+            recent: histogram(),
+            served: histogram(),
+            refused: histogram(),
+        };
+        Tally {
+            classes: Class::ALL.map(class),
+            series: Vec::new(),
+            flaws: BTreeMap::new(),
+            start: Time::NEVER,
+            interval,
+            sent: 0,
+            late_answers: 0,
+            failovers: 0,
+            requests_from_peers: 0,
+            lag: Duration::ZERO,
+        }
+    }
+
+    pub fn begin(&mut self, now: Time) {
+        self.start = now;
+    }
+
+    /// Adds one to a count of the phone's class.
+    #[inline]
+    pub fn count(&mut self, phone: &Phone, field: impl Fn(&mut Activity) -> &mut u64) {
+        let class = &mut self.classes[phone.class as usize];
+        *field(&mut class.activity) += 1;
+        *field(&mut class.measured) += u64::from(phone.measured);
+    }
+
+    #[inline]
+    pub fn count_request(&mut self, phone: &Phone, fate: Fate, elapsed_nanos: u64) {
+        match fate {
+            _ if fate.is_success() => self.count(phone, |activity| &mut activity.succeeded),
+            _ if fate.is_lost() => self.count(phone, |activity| &mut activity.lost),
+            _ => self.count(phone, |activity| &mut activity.refused),
+        }
+        if !phone.measured {
+            return;
+        }
+        let class = &mut self.classes[phone.class as usize];
+        match class.fates.iter().position(|&(known, _)| known == fate) {
+            Some(known) => class.fates[known].1 += 1,
+            None if class.fates.len() < MAX_FATES => class.fates.push((fate, 1)),
+            None => {}
+        }
+        if let Fate::Answered(_) = fate {
+            if fate.is_success() { &mut class.recent } else { &mut class.refused }.saturating_record(elapsed_nanos);
+        }
+    }
+
+    pub fn count_flaw(&mut self, flaw: Flaw) {
+        *self.flaws.entry(flaw.label()).or_default() += 1;
+    }
+
+    /// When the present interval ends.
+    pub fn poll_deadline(&self) -> Time {
+        self.start + self.interval * (self.series.len() as u32 + 1)
+    }
+
+    pub fn end_interval(&mut self) {
+        let end = (self.poll_deadline() - self.start).as_secs_f64();
+        let classes = self.classes.each_mut().map(|class| {
+            let p99_us = Latency::of(&class.recent).map(|latency| latency.p99);
+            merge(&mut class.served, &class.recent);
+            class.recent.reset();
+            Activity { p99_us, ..std::mem::take(&mut class.activity) }
+        });
+        self.series.push(Interval { second: end, classes: PerClass::from(classes) });
+    }
+
+    /// Ends the last interval, unless nothing happened in it.
+    pub fn end(&mut self) {
+        if self.classes.iter().any(|class| class.activity != Activity::default()) {
+            self.end_interval();
+        }
+    }
+
+    pub fn series(&self) -> &[Interval] {
+        &self.series
+    }
+
+    /// `measured` is how long procedures were started for, after the warm-up.
+    pub fn report(&self, measured: Duration) -> Report {
+        let seconds = measured.as_secs_f64();
+        let per_second = |count: u64| if seconds > 0.0 { count as f64 / seconds } else { 0.0 };
+        let sum = |field: fn(&ClassTally) -> u64| self.classes.iter().map(field).sum::<u64>();
+        let mut served = histogram();
+        self.classes.iter().for_each(|class| merge(&mut served, &class.served));
+        let classes = self.classes.each_ref().map(|class| ClassReport {
+            counts: class.measured,
+            completed_per_second: per_second(class.measured.completed),
+            results: class.fates.iter().map(|&(fate, count)| (fate.label(), count)).collect(),
+            latency_us: Latency::of(&class.served),
+            refusal_latency_us: Latency::of(&class.refused),
+        });
+        Report {
+            seconds,
+            requests: sum(|class| class.measured.requests()),
+            succeeded: sum(|class| class.measured.succeeded),
+            refused: sum(|class| class.measured.refused),
+            lost: sum(|class| class.measured.lost),
+            answers_per_second: per_second(sum(|class| class.served.len() + class.refused.len())),
+            completed_per_second: per_second(sum(|class| class.measured.completed)),
+            latency_us: Latency::of(&served),
+            wrong_answers: self.flaws.values().sum(),
+            flaws: self.flaws.clone(),
+            late_answers: self.late_answers,
+            failovers: self.failovers,
+            requests_with_warmup: self.sent,
+            requests_from_peers: self.requests_from_peers,
+            max_send_lag_us: self.lag.as_secs_f64() * 1e6,
+            classes: PerClass::from(classes),
+            series: self.series.clone(),
+        }
+    }
+}
