@@ -2,7 +2,7 @@
 #   make interop ARGS='-k kamailio'      make compare ARGS='--help'
 
 BUILD_PACKAGES := build-essential libsctp-dev
-TEST_PACKAGES := redis-server
+TEST_PACKAGES := redis-server iproute2 mount openssl freediameterd freediameter-extensions
 RELAY_PACKAGES := iproute2 mount openssl freediameterd freediameter-extensions erlang-base erlang-diameter erlang-dev
 INTEROP_PACKAGES := tshark sip-tester prometheus chromium chromium-driver
 INTEROP_PACKAGES += kamailio kamailio-ims-modules kamailio-presence-modules
@@ -22,6 +22,7 @@ demo: build-packages
 test: build-packages
 	@tools/need $(TEST_PACKAGES)
 	cargo test --locked $(ARGS)
+	cargo test --locked --test sctp --config 'target."cfg(all())".runner = ["tools/with-sctp", "tools/isolated"]' $(ARGS)
 
 # Set DIAGATE to test or measure a binary that is already built.
 interop: build-packages python
@@ -41,7 +42,7 @@ lint: build-packages python
 	$(PYTHON) -m ruff format --config tools/pyproject.toml --check .
 	$(PYTHON) -m ruff check --config tools/pyproject.toml .
 	$(PYTHON) -m mypy --config-file tools/pyproject.toml tools tests benches
-	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --all-targets --test sctp -- -D warnings
 	cargo clippy --locked --all-targets --no-default-features -- -D warnings
 
 build-packages:

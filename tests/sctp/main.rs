@@ -1,0 +1,4 @@
+//! SCTP on a real kernel. `make test` runs this under tools/with-sctp and tools/isolated.
+
+mod association;
+mod network;
