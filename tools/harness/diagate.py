@@ -6,7 +6,7 @@ import urllib.request
 from pathlib import Path
 from typing import Any
 
-from harness.lab import PATIENCE, Lab
+from harness.lab import PATIENCE, Lab, Process
 
 BINARY = Path(os.environ.get("DIAGATE", "target/debug/diagate")).resolve()
 REALM = "ims.example.org"
@@ -19,6 +19,18 @@ def admin_get(path: str) -> str:
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with direct.open(f"http://127.0.0.1:{ADMIN_PORT}{path}", timeout=PATIENCE) as response:
         return str(response.read().decode())
+
+
+def server_toml(host: str, port: int | None, scheme: str = "tcp") -> str:
+    """Without a port, the server dials the relay."""
+    way = f'address = "{scheme}://127.0.0.1:{port}"' if port else 'from = ["127.0.0.0/8"]'
+    return f'[[pool.server]]\nhost = "{host}"\n{way}\n'
+
+
+def start_hss(lab: Lab, host: str, port: int, *options: object, scheme: str = "tcp") -> Process:
+    process = lab.start("hss", BINARY, "hss", "--host", host, "--listen", f"{scheme}://127.0.0.1:{port}", *options)
+    process.wait_for_port(port)
+    return process
 
 
 class Relay:

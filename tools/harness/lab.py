@@ -25,15 +25,11 @@ def wait_for(what: str, probe: Callable[[], T | None], seconds: float = PATIENCE
     return found
 
 
-def is_listening(port: int, protocol: str = "tcp") -> bool:
-    """Asks the kernel, since a trial connection would show up as a broken peer."""
-    listening = "0A" if protocol == "tcp" else "07"
-    for table in (protocol, f"{protocol}6"):
-        for line in Path("/proc/net", table).read_text().splitlines()[1:]:
-            _, local, _, state, *_ = line.split()
-            if state == listening and int(local.rpartition(":")[2], 16) == port:
-                return True
-    return False
+def count_sockets(port: int, state: str) -> int:
+    """TCP sockets with this local port. Asks the kernel, since a trial connection would show up as a broken peer."""
+    code = {"established": "01", "listening": "0A"}[state]
+    rows = [line.split() for table in ("tcp", "tcp6") for line in Path("/proc/net", table).read_text().splitlines()]
+    return sum(row[3] == code and row[1].endswith(f":{port:04X}") for row in rows)
 
 
 class Process:
@@ -55,6 +51,11 @@ class Process:
     def log(self) -> str:
         return self.log_file.read_text(errors="replace")
 
+    def tell(self, text: str) -> None:
+        assert self.child.stdin
+        self.child.stdin.write(text.encode())
+        self.child.stdin.flush()
+
     def wait_for(self, what: str, probe: Callable[[], T | None], seconds: float = PATIENCE) -> T:
         """Like `wait_for`, but gives up as soon as the process has ended."""
 
@@ -70,8 +71,8 @@ class Process:
     def wait_for_log(self, text: str) -> None:
         self.wait_for(f"logging {text!r}", lambda: text in self.log())
 
-    def wait_for_port(self, port: int, protocol: str = "tcp", seconds: float = PATIENCE) -> None:
-        self.wait_for(f"listening on {port}", lambda: is_listening(port, protocol), seconds)
+    def wait_for_port(self, port: int, seconds: float = PATIENCE) -> None:
+        self.wait_for(f"listening on {port}", lambda: count_sockets(port, "listening"), seconds)
 
     def stop(self) -> int:
         """Sends SIGTERM and returns the exit status."""

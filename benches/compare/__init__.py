@@ -1,0 +1,1 @@
+"""Measures diagate beside freeDiameter, Erlang/OTP and HAProxy. Run it with `make compare`."""
