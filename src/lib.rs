@@ -5,6 +5,8 @@
 mod cli;
 mod net;
 mod overload;
+mod peer;
+mod relay;
 mod routing;
 mod sim;
 mod time;
@@ -25,6 +27,8 @@ pub mod internals {
     }
     open!(net);
     open!(overload);
+    open!(peer);
+    open!(relay);
     open!(routing);
     open!(sim);
     open!(time);

@@ -1,3 +1,39 @@
-//! The only code that touches Diameter sockets.
+//! Sockets and threads: the only code that touches Diameter connections.
+//!
+//! The control runtime accepts, dials, does TLS handshakes and loads tables. Each worker thread drives one
+//! [`crate::relay::Relay`] and the sockets that were handed to it.
 
+mod acceptor;
+mod clock;
+mod control;
+mod dialler;
+mod inbox;
+mod node;
+mod placement;
+mod settings;
+mod sockets;
+mod tables;
 pub mod transport;
+mod worker;
+
+pub use node::Node;
+pub use settings::{Endpoint, Settings};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Transport(#[from] transport::Error),
+    #[error(transparent)]
+    Table(#[from] crate::subscribers::LoadError),
+    #[error("cannot start a thread: {0}")]
+    Thread(#[source] std::io::Error),
+    #[error("no server is named {0:?}")]
+    UnknownServer(String),
+    #[error("{} traces are running already; wait for one to end", crate::relay::MAX_TRACES)]
+    TooManyTraces,
+}
+
+/// No code that holds one of this module's locks can leave its data half changed.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

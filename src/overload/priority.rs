@@ -110,6 +110,12 @@ impl PriorityPolicy {
         rule.map_or(self.default, |rule| self.rules[rule as usize])
     }
 
+    /// Whether only a mark can give a request this level: emergency and MPS traffic.
+    #[inline]
+    pub fn is_protected(&self, level: u8) -> bool {
+        level < self.default && self.rules.iter().all(|&unmarked| level < unmarked)
+    }
+
     /// What a trusted peer's request says of itself.
     #[inline]
     pub fn marks(&self, kind: Kind, message: &[u8], scan: &RequestScan) -> Marks {
@@ -146,30 +152,42 @@ impl Marks {
     }
 }
 
-/// The order of service: by level, and within a level registrations under way before the rest. Lower goes first.
+/// How much of a registration's work is wasted if this request is refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    /// The step before it was served here.
+    UnderWay,
+    /// It looks like a later step, though the one before it was not seen: it may have taken another instance.
+    Presumed,
+    New,
+}
+
+/// The order of service: by level, then by stage. Lower goes first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Lane(u8);
 
 impl Lane {
-    pub const COUNT: usize = 2 * LEVELS;
+    const STAGES: u8 = 3;
+    /// At most 64, so that a set of lanes is a `u64`.
+    pub const COUNT: usize = Lane::STAGES as usize * LEVELS;
 
     #[inline]
-    pub fn new(level: u8, under_way: bool) -> Lane {
-        Lane(2 * level + u8::from(!under_way))
+    pub fn new(level: u8, stage: Stage) -> Lane {
+        Lane(Lane::STAGES * level + stage as u8)
     }
 
     #[inline]
     pub fn level(self) -> u8 {
-        self.0 / 2
+        self.0 / Lane::STAGES
     }
 
     #[inline]
     pub fn is_under_way(self) -> bool {
-        self.0.is_multiple_of(2)
+        self.0 % Lane::STAGES == Stage::UnderWay as u8
     }
 
     #[inline]
     pub fn index(self) -> usize {
-        usize::from(self.0) % Lane::COUNT
+        usize::from(self.0)
     }
 }

@@ -13,7 +13,7 @@ pub struct Report {
     pub servers: Vec<ServerReport>,
     /// The clients that are connected to this worker.
     pub clients: Vec<ClientReport>,
-    /// The DOIC reports that this worker obeys. A realm report appears on every worker that has a pool.
+    /// The DOIC reports that this worker obeys. Realm reports, which all share, appear on the first.
     pub overload: Vec<OverloadReport>,
     /// Subscriber lookups, by table.
     pub lookups: Vec<Lookups>,
@@ -42,7 +42,7 @@ pub enum ServerState {
     Ejected,
     /// Its watchdog is unanswered (RFC 3539).
     Suspect,
-    /// Gets no new requests, by command or because it left the configuration.
+    /// By command, and then it gets only requests that name it; or because it left the configuration.
     Draining,
 }
 

@@ -66,7 +66,8 @@ pub struct ClientSettings {
     pub advertise: Option<Vec<u32>>,
     /// Overrides the routes' action.
     pub action: Option<Action>,
-    /// The Result-Code for requests refused under overload. `None`: as RFC 7683 §8 says.
+    /// The Result-Code for requests that meet overload or an unavailable server.
+    /// `None`: as RFC 7683 §8 and RFC 6733 §7.1.3 say.
     pub refusal_code: Option<u32>,
     /// Requests per second, for each client that the entry admits.
     pub max_rate: Option<u32>,
@@ -119,7 +120,7 @@ pub struct PoolSettings {
     /// Whether a request tied to a dead or overloaded server may go to a sibling.
     pub divert: bool,
     pub resend: Resend,
-    /// Whether the servers are SLFs, whose redirects the relay follows.
+    /// Whether the relay follows the servers' redirects, rather than passing them back.
     pub follow_redirects: bool,
     /// Whether requests that have no DRMP are given one.
     pub insert_drmp: bool,
@@ -127,16 +128,18 @@ pub struct PoolSettings {
 }
 
 impl PoolSettings {
+    /// Leaves a CSCF, which commonly gives up after 5 s, time to get our answer.
+    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(4);
+
     pub fn new(name: &str, servers: Vec<ServerSettings>) -> PoolSettings {
         PoolSettings {
             name: name.into(),
             balance: Balance::default(),
-            // Leaves a CSCF, which commonly gives up after 5 s, time to get our answer.
-            timeout: Duration::from_secs(4),
+            timeout: PoolSettings::DEFAULT_TIMEOUT,
             queue_wait: Duration::from_millis(250),
             divert: false,
             resend: Resend::default(),
-            follow_redirects: false,
+            follow_redirects: true,
             insert_drmp: false,
             servers,
         }

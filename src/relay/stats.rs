@@ -39,6 +39,8 @@ labels! {
         ClientPending = "client_pending",
         /// The relay's own CPU is the bottleneck.
         RelayBusy = "relay_busy",
+        /// The relay is about to disconnect from the sender.
+        Disconnecting = "disconnecting",
         Timeout = "timeout",
         NoServer = "no_server",
         /// The peer in Destination-Host is not connected.
@@ -169,7 +171,23 @@ impl Histogram {
         const fn ms(millis: u64) -> Duration {
             Duration::from_millis(millis)
         }
-        [us(100), us(250), us(500), ms(1), us(2500), ms(5), ms(10), ms(25), ms(50), ms(100), ms(250), ms(500), ms(1000), ms(2500), ms(5000)]
+        [
+            us(100),
+            us(250),
+            us(500),
+            ms(1),
+            us(2500),
+            ms(5),
+            ms(10),
+            ms(25),
+            ms(50),
+            ms(100),
+            ms(250),
+            ms(500),
+            ms(1000),
+            ms(2500),
+            ms(5000),
+        ]
     };
 
     #[inline]

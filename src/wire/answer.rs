@@ -1,7 +1,7 @@
 //! The answers that an agent gives by itself (RFC 6733 §6.2, §7).
 
 use super::codes::{VENDOR_3GPP, application, avp};
-use super::{AvpId, Avps, BadAvp, Header, Outcome, RequestScan, Writer};
+use super::{AvpId, Avps, BadAvp, Header, Kind, Outcome, RequestScan, Writer};
 
 /// Auth-Session-State: Cx, Sh and S6a keep no sessions (TS 29.229 §5.3).
 const NO_STATE_MAINTAINED: u32 = 1;
@@ -43,6 +43,14 @@ pub fn write(
             Outcome::None => &mut *answer,
         };
         answer.bytes(avp::ERROR_MESSAGE, why);
+        // Both are optional in an MAA. Without them Kamailio ignores the result, and leaks the answer.
+        if Kind::of(&header) == Kind::Mar {
+            for (id, identity) in [(avp::USER_NAME, scan.user_name), (avp::PUBLIC_IDENTITY, scan.public_identity)] {
+                if let Some(identity) = identity.get(request) {
+                    answer.bytes(id, identity);
+                }
+            }
+        }
         if scan.has_proxy_info {
             for proxy_info in Avps::of(request).every(avp::PROXY_INFO) {
                 answer.raw(proxy_info.raw);

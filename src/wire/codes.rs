@@ -48,6 +48,7 @@ pub mod result {
     pub const INVALID_HDR_BITS: u32 = 3008;
     pub const UNKNOWN_PEER: u32 = 3010;
     pub const ELECTION_LOST: u32 = 4003;
+    pub const INVALID_AVP_VALUE: u32 = 5004;
     pub const MISSING_AVP: u32 = 5005;
     pub const NO_COMMON_APPLICATION: u32 = 5010;
     pub const UNSUPPORTED_VERSION: u32 = 5011;

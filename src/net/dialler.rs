@@ -1,0 +1,34 @@
+//! Opening the connections that workers ask for.
+
+use std::sync::Arc;
+
+use tokio::sync::mpsc;
+
+use super::acceptor::link;
+use super::control::Control;
+use super::inbox::Command;
+use super::transport::{self, Detached};
+use super::worker::DialRequest;
+use crate::relay::Link;
+
+pub(super) async fn serve(mut requests: mpsc::UnboundedReceiver<DialRequest>, control: Arc<Control>) {
+    while let Some(DialRequest { worker, server, host }) = requests.recv().await {
+        let control = control.clone();
+        tokio::spawn(async move {
+            let result = dial(&host, &control).await;
+            control.inboxes[worker].send(Command::Dialled { server, result });
+        });
+    }
+}
+
+async fn dial(host: &str, control: &Control) -> Result<(Detached, Link), String> {
+    let settings = control.settings();
+    let endpoint = settings.dial.get(host).ok_or("it has left the configuration")?;
+    let connecting = transport::connect(&endpoint.address, &endpoint.options, settings.tls.as_ref(), Some(host));
+    let stream = tokio::time::timeout(settings.relay.limits.handshake_timeout, connecting)
+        .await
+        .map_err(|_| format!("cannot connect to {} within handshake_timeout", endpoint.address))?
+        .map_err(|error| error.to_string())?;
+    let link = link(&stream, host);
+    Ok((stream.detach().map_err(|error| error.to_string())?, link))
+}

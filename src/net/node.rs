@@ -1,0 +1,243 @@
+//! A running relay, as its owner sees it.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinSet;
+
+use super::control::Control;
+use super::inbox::{Command, TraceSinks};
+use super::tables::Tables;
+use super::transport::{self, Address, Listener};
+use super::worker::{self, Ties};
+use super::{Endpoint, Error, Settings, acceptor, dialler, lock};
+use crate::relay::report::{Report, TraceEvent};
+use crate::relay::{Plan, Traces};
+use crate::subscribers::{Identity, Table};
+
+const TRACE_BACKLOG: usize = 1024;
+
+#[derive(Clone)]
+pub struct Node(Arc<Inner>);
+
+struct Inner {
+    control: Arc<Control>,
+    addresses: Vec<Address>,
+    listeners: Mutex<JoinSet<()>>,
+    /// Held throughout a change of plan, so that changes come one at a time.
+    tables: tokio::sync::Mutex<(Tables, JoinSet<()>)>,
+    traces: Mutex<(Traces, TraceSinks)>,
+    stopping: AtomicBool,
+    running_workers: watch::Receiver<usize>,
+}
+
+impl Node {
+    /// The calling runtime becomes the control runtime.
+    pub async fn start(settings: Settings) -> Result<Node, Error> {
+        check_transports(&settings)?;
+        let tables = Tables::default().reopen(&settings).await?;
+        let bind = |endpoint: &Endpoint| Listener::bind(&endpoint.address, &endpoint.options);
+        let listeners = settings.listeners.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
+        let plan = Plan::new(settings.relay.clone(), tables.current(), settings.workers);
+        let control = Arc::new(Control::new(settings, plan));
+        let running_workers = start_workers(&control).map_err(Error::Thread)?;
+
+        let addresses = listeners.iter().map(Listener::local_address).collect();
+        let (mut accepting, handshakes) = (JoinSet::new(), Arc::default());
+        for listener in listeners {
+            accepting.spawn(acceptor::accept(listener, control.clone(), Arc::clone(&handshakes)));
+        }
+        let node = Node(Arc::new(Inner {
+            control,
+            addresses,
+            listeners: Mutex::new(accepting),
+            tables: Default::default(),
+            traces: Mutex::default(),
+            stopping: AtomicBool::new(false),
+            running_workers,
+        }));
+        let followers = node.follow(&tables);
+        *node.0.tables.lock().await = (tables, followers);
+        Ok(node)
+    }
+
+    /// As bound.
+    pub fn addresses(&self) -> &[Address] {
+        &self.0.addresses
+    }
+
+    pub fn settings(&self) -> Arc<Settings> {
+        self.0.control.settings()
+    }
+
+    /// In the order of the settings' tables.
+    pub fn tables(&self) -> Vec<Arc<Table>> {
+        self.0.control.plan().tables.clone()
+    }
+
+    /// One for each worker that is running.
+    pub async fn report(&self) -> Vec<Report> {
+        let mut reports = self.ask_workers(Command::Report).await;
+        if let Some(first) = reports.first_mut() {
+            first.totals.closures.iter_mut().zip(self.0.control.closures()).for_each(|(sum, more)| *sum += more);
+        }
+        reports
+    }
+
+    pub fn is_ready(&self) -> bool {
+        !self.0.stopping.load(Relaxed) && self.is_alive()
+    }
+
+    pub fn is_alive(&self) -> bool {
+        self.0.stopping.load(Relaxed) || *self.0.running_workers.borrow() == self.0.control.inboxes.len()
+    }
+
+    /// All or nothing. Returns the changed settings that need a restart, which stay as they were.
+    pub async fn reload(&self, mut settings: Settings) -> Result<Vec<&'static str>, Error> {
+        let mut in_use = self.0.tables.lock().await;
+        let need_restart = keep_fixed(&mut settings, &self.settings());
+        check_transports(&settings)?;
+        let tables = in_use.0.reopen(&settings).await?;
+        self.0.control.set_settings(settings);
+        self.publish(&tables).await;
+        let followers = self.follow(&tables);
+        let (old, _) = std::mem::replace(&mut *in_use, (tables, followers));
+        tokio::task::spawn_blocking(move || drop(old));
+        Ok(need_restart)
+    }
+
+    pub fn set_draining(&self, host: &str, drained: bool) -> Result<(), Error> {
+        let worker = self.0.control.plan().worker_of_server(host).ok_or_else(|| Error::UnknownServer(host.into()))?;
+        self.0.control.inboxes[worker].send(Command::Drain { host: host.into(), drained });
+        Ok(())
+    }
+
+    /// Tracing ends when the receiver is dropped.
+    pub fn trace(&self, identity: &str) -> Result<mpsc::Receiver<TraceEvent>, Error> {
+        let mut canonical = Vec::new();
+        Identity::from_text(identity).write_canonical(&mut canonical);
+        let (sink, events) = mpsc::channel(TRACE_BACKLOG);
+        let slot = self.change_traces(|traces, sinks| {
+            let slot = sinks.iter().position(Option::is_none)?;
+            traces.set(slot, Some(canonical));
+            sinks[slot] = Some(sink.clone());
+            Some(slot)
+        });
+        let (node, slot) = (self.clone(), slot.ok_or(Error::TooManyTraces)?);
+        tokio::spawn(async move {
+            sink.closed().await;
+            node.change_traces(|traces, sinks| {
+                traces.set(slot, None);
+                sinks[slot] = None;
+            });
+        });
+        Ok(events)
+    }
+
+    /// Stops accepting, finishes what is in flight, disconnects from every peer, and returns.
+    pub async fn shutdown(&self) {
+        self.0.stopping.store(true, Relaxed);
+        lock(&self.0.listeners).abort_all();
+        self.0.control.inboxes.iter().for_each(|inbox| inbox.send(Command::Shutdown));
+        // An error means that every worker has gone, too.
+        let _ = self.0.running_workers.clone().wait_for(|&running| running == 0).await;
+    }
+
+    /// Resolves if a worker ends without being told to.
+    pub async fn failed(&self) {
+        let _ = self.0.running_workers.clone().changed().await;
+        if self.0.stopping.load(Relaxed) {
+            std::future::pending().await
+        }
+    }
+
+    fn change_traces<T>(&self, change: impl FnOnce(&mut Traces, &mut TraceSinks) -> T) -> T {
+        let (traces, sinks) = &mut *lock(&self.0.traces);
+        let result = change(traces, sinks);
+        self.0.control.inboxes.iter().for_each(|inbox| inbox.send(Command::Traces(traces.clone(), sinks.clone())));
+        result
+    }
+
+    /// A worker that ends in the meantime is left out.
+    async fn ask_workers<T>(&self, question: impl Fn(oneshot::Sender<T>) -> Command) -> Vec<T> {
+        let ask = |inbox: &Arc<super::inbox::Inbox>| {
+            let (reply, answer) = oneshot::channel();
+            inbox.send(question(reply));
+            answer
+        };
+        let (mut answers, mut running) = (Vec::new(), self.0.running_workers.clone());
+        for answer in self.0.control.inboxes.iter().map(ask).collect::<Vec<_>>() {
+            tokio::select! {
+                biased;
+                answer = answer => answers.extend(answer),
+                _ = running.wait_for(|&running| running < self.0.control.inboxes.len()) => {}
+            }
+        }
+        answers
+    }
+
+    async fn publish(&self, tables: &Tables) {
+        let plan = self.0.control.plan().succeed(self.settings().relay.clone(), tables.current());
+        let old = self.0.control.plans.send_replace(plan);
+        self.ask_workers(Command::Sync).await;
+        // Freeing a large table takes long, so the last reference must not be a worker's.
+        tokio::task::spawn_blocking(move || drop(old));
+    }
+
+    /// Publishes each new state of the live tables, until the result is dropped.
+    fn follow(&self, tables: &Tables) -> JoinSet<()> {
+        let mut followers = JoinSet::new();
+        for source in tables.live() {
+            let (mut changes, node) = (source.subscribe(), Arc::downgrade(&self.0));
+            changes.mark_changed();
+            followers.spawn(async move {
+                while changes.changed().await.is_ok()
+                    && let Some(node) = node.upgrade().map(Node)
+                {
+                    node.publish(&node.0.tables.lock().await.0).await;
+                }
+            });
+        }
+        followers
+    }
+}
+
+/// Gives the number that are running.
+fn start_workers(control: &Arc<Control>) -> std::io::Result<watch::Receiver<usize>> {
+    let (running, count) = watch::channel(control.inboxes.len());
+    let (dials, dial_requests) = mpsc::unbounded_channel();
+    tokio::spawn(dialler::serve(dial_requests, control.clone()));
+    for index in 0..control.inboxes.len() {
+        let (inboxes, plans, dials) = (control.inboxes.clone(), control.plans.subscribe(), dials.clone());
+        let ties = Ties { index, clock: control.clock, inboxes, plans, dials };
+        let (runtime, running) = (worker::runtime()?, running.clone());
+        std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
+            worker::run(runtime, ties);
+            running.send_modify(|running| *running -= 1);
+        })?;
+    }
+    Ok(count)
+}
+
+fn check_transports(settings: &Settings) -> Result<(), transport::Error> {
+    settings.dial.values().try_for_each(|endpoint| transport::check_supported(endpoint.address.scheme()))
+}
+
+/// Puts back what cannot change while running, and names it.
+fn keep_fixed(new: &mut Settings, old: &Settings) -> Vec<&'static str> {
+    fn keep<T: Clone + PartialEq>(name: &'static str, new: &mut T, old: &T) -> Option<&'static str> {
+        (std::mem::replace(new, old.clone()) != *old).then_some(name)
+    }
+    // The size limit applies at once. Only an SCTP listener's send buffer stays as it is.
+    for (new, old) in new.listeners.iter_mut().zip(&old.listeners) {
+        new.options.max_message = old.options.max_message;
+    }
+    let changed = [
+        keep("node.host", &mut new.relay.host, &old.relay.host),
+        keep("node.realm", &mut new.relay.realm, &old.relay.realm),
+        keep("node.workers", &mut new.workers, &old.workers),
+        keep("listen", &mut new.listeners, &old.listeners),
+    ];
+    changed.into_iter().flatten().collect()
+}

@@ -1,0 +1,229 @@
+//! A thread that carries traffic.
+//!
+//! It runs a single task. Each turn reads all that is there, lets the relay work, and then writes once to each
+//! connection that has output, so batches form by themselves under load and nothing waits for one to fill.
+
+use std::future::{Future, poll_fn};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use tokio::sync::{mpsc, watch};
+use tokio::time::Sleep;
+
+use super::clock::Clock;
+use super::inbox::{Command, Inbox, Mail, Signal, TraceSinks};
+use super::sockets::Sockets;
+use crate::relay::{Effect, Plan, Relay, ServerId, Start};
+use crate::time::Time;
+
+/// Over which the worker's load is averaged.
+const LOAD_PERIOD: Duration = Duration::from_millis(250);
+const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+
+pub(super) struct DialRequest {
+    pub worker: usize,
+    pub server: ServerId,
+    pub host: String,
+}
+
+/// A worker's ties to the rest of the process.
+pub(super) struct Ties {
+    pub index: usize,
+    pub clock: Clock,
+    pub inboxes: Vec<Arc<Inbox>>,
+    pub plans: watch::Receiver<Arc<Plan>>,
+    /// Bounded by the number of servers, as each has one dial at a time.
+    pub dials: mpsc::UnboundedSender<DialRequest>,
+}
+
+/// Runs until the relay has shut down.
+pub(super) fn run(runtime: tokio::runtime::Runtime, ties: Ties) {
+    // Spawned, so that the reactor wakes it without a system call. Unconstrained, as it has budgets of its own.
+    let task = runtime.spawn(tokio::task::coop::unconstrained(async move {
+        let mut worker = Worker::new(ties);
+        poll_fn(|context| worker.poll(context)).await;
+    }));
+    if let Err(failure) = runtime.block_on(task) {
+        tracing::error!("a worker has failed: {failure}");
+    }
+}
+
+pub(super) fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    // With a single task, the default interval would let a stream of batches starve the sockets for 61 turns.
+    tokio::runtime::Builder::new_current_thread().enable_io().enable_time().event_interval(2).build()
+}
+
+struct Worker {
+    ties: Ties,
+    inbox: Arc<Inbox>,
+    relay: Relay,
+    sockets: Sockets,
+    signals: Vec<Signal>,
+    mail: Mail,
+    trace_sinks: TraceSinks,
+    sleep: Pin<Box<Sleep>>,
+    sleep_waker: Waker,
+    sleep_until: Time,
+    busy: Duration,
+    busy_since: Time,
+}
+
+impl Worker {
+    fn new(mut ties: Ties) -> Worker {
+        let (inbox, now) = (ties.inboxes[ties.index].clone(), ties.clock.now());
+        let start = Start { worker: ties.index, seed: fastrand::u64(..), unix_time: ties.clock.unix_time };
+        let plan = ties.plans.borrow_and_update().clone();
+        Worker {
+            relay: Relay::new(plan, start, now),
+            sockets: Sockets::new(inbox.clone(), ties.clock),
+            signals: Vec::new(),
+            mail: Mail::default(),
+            trace_sinks: TraceSinks::default(),
+            sleep: Box::pin(tokio::time::sleep(LONGEST_SLEEP)),
+            sleep_waker: inbox.waker(Signal::Timer),
+            sleep_until: Time::NEVER,
+            busy: Duration::ZERO,
+            busy_since: now,
+            inbox,
+            ties,
+        }
+    }
+
+    fn poll(&mut self, context: &mut Context) -> Poll<()> {
+        self.inbox.task.register(context.waker());
+        let start = self.ties.clock.now();
+        if start >= self.busy_since + LOAD_PERIOD {
+            self.relay.handle_load(std::mem::take(&mut self.busy).div_duration_f64(start - self.busy_since));
+            self.busy_since = start;
+        }
+
+        self.inbox.take_signals(&mut self.signals);
+        for signal in self.signals.drain(..) {
+            match signal {
+                Signal::Readable(index) => self.sockets.mark_readable(index, &self.relay, start),
+                Signal::Writable(index) => self.sockets.write(index, &mut self.relay, start),
+                Signal::Timer => self.sleep_until = Time::NEVER,
+            }
+        }
+        if self.inbox.take_mail(&mut self.mail) {
+            self.read_mail(start);
+        }
+        self.sockets.read_ready(&mut self.relay);
+        // After reading, so that a stall of our own is not taken for a server's silence.
+        if start >= self.relay.poll_deadline() {
+            self.relay.handle_timeout(start);
+        }
+        self.flush(start);
+        if self.relay.is_finished() {
+            return Poll::Ready(());
+        }
+
+        self.arm_timer(start);
+        if self.sockets.has_unread() {
+            // Comes back once the reactor has been polled.
+            let _ = pin!(tokio::task::yield_now()).poll(context);
+        }
+        self.busy += self.ties.clock.now() - start;
+        Poll::Pending
+    }
+
+    fn read_mail(&mut self, now: Time) {
+        // After taking the mail, so that our plan is at least as new as any sender's.
+        if self.ties.plans.has_changed().unwrap_or(false) {
+            let plan = self.ties.plans.borrow_and_update().clone();
+            self.relay.handle_plan(plan, now);
+        }
+        self.relay.handle_batch(&mut self.mail.batch, now);
+        for command in std::mem::take(&mut self.mail.commands) {
+            // A new connection may take the index of one whose last words are still to be written.
+            self.carry_out_effects();
+            self.obey(command, now);
+        }
+    }
+
+    fn obey(&mut self, command: Command, now: Time) {
+        match command {
+            Command::Accepted { stream, link, received, lease } => {
+                let id = self.relay.handle_accepted(link, now);
+                match stream.attach() {
+                    Ok(stream) => self.sockets.insert(id, stream, Some(lease), now),
+                    Err(error) => self.relay.handle_closed(id, &error.to_string(), now),
+                }
+                self.relay.handle_input(id, &received, now);
+            }
+            Command::Dialled { server, result } => {
+                let attached =
+                    result.and_then(|(stream, link)| Ok((stream.attach().map_err(|error| error.to_string())?, link)));
+                let (stream, link) = match attached {
+                    Ok((stream, link)) => (Some(stream), Ok(link)),
+                    Err(why) => (None, Err(why)),
+                };
+                if let (Some(id), Some(stream)) = (self.relay.handle_dialled(server, link, now), stream) {
+                    self.sockets.insert(id, stream, None, now);
+                }
+            }
+            Command::Sync(done) => drop(done.send(())),
+            Command::Drain { host, drained } => self.relay.handle_drain(&host, drained, now),
+            Command::Traces(traces, sinks) => {
+                self.relay.handle_traces(traces);
+                self.trace_sinks = sinks;
+            }
+            Command::Report(reply) => drop(reply.send(self.relay.report(now))),
+            Command::Shutdown => self.relay.handle_shutdown(now),
+        }
+    }
+
+    #[inline]
+    fn flush(&mut self, now: Time) {
+        self.send_batches();
+        while let Some(id) = self.relay.poll_writable() {
+            self.sockets.write(id.index(), &mut self.relay, now);
+        }
+        // A failed write closes its connection, which can give other workers something to do.
+        self.send_batches();
+        self.carry_out_effects();
+        while let Some((slots, event)) = self.relay.poll_trace() {
+            for (_, sink) in self.trace_sinks.iter().enumerate().filter(|(slot, _)| slots & 1 << slot != 0) {
+                // A reader that falls behind misses events rather than slowing traffic.
+                let _ = sink.as_ref().map(|sink| sink.try_send(event.clone()));
+            }
+        }
+    }
+
+    #[inline]
+    fn send_batches(&mut self) {
+        for (worker, inbox) in self.ties.inboxes.iter().enumerate() {
+            let outbox = self.relay.outbox(worker);
+            if !outbox.is_empty() {
+                inbox.send_batch(outbox);
+            }
+        }
+    }
+
+    fn carry_out_effects(&mut self) {
+        while let Some(effect) = self.relay.poll_effect() {
+            match effect {
+                Effect::Dial { server, host } => {
+                    // It fails only when the process is ending.
+                    let _ = self.ties.dials.send(DialRequest { worker: self.ties.index, server, host });
+                }
+                Effect::Close { connection, last_words, abort } => self.sockets.close(connection, &last_words, abort),
+            }
+        }
+    }
+
+    /// The timer is only ever moved forward in time after it has fired, so a turn seldom touches it.
+    #[inline]
+    fn arm_timer(&mut self, now: Time) {
+        let deadline = self.relay.poll_deadline();
+        if deadline < self.sleep_until {
+            self.sleep_until = deadline.min(now + LONGEST_SLEEP);
+            self.sleep.as_mut().reset(self.ties.clock.instant(self.sleep_until));
+            if self.sleep.as_mut().poll(&mut Context::from_waker(&self.sleep_waker)).is_ready() {
+                self.sleep_waker.wake_by_ref();
+            }
+        }
+    }
+}

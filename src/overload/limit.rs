@@ -1,0 +1,221 @@
+//! The adaptive limit on one server's pending requests.
+//!
+//! It keeps a short queue at the server: long enough that the server never idles, short enough that an emergency
+//! request is not stuck in it. The signal is how far the *fastest* answer of a round lags the server's base latency.
+//! That ignores slow commands and jitter, since only a standing queue delays every request.
+
+use std::time::Duration;
+
+use crate::time::{Time, nanos};
+
+/// The queueing delay to keep at a saturated server.
+const TARGET: f64 = 15e6;
+/// A delay below this is no sign of a queue.
+const CALM: f64 = TARGET / 3.0;
+
+const INITIAL: f64 = 32.0;
+const AFTER_RECOVERY: f64 = 8.0;
+/// One being served and one ready to be.
+const MINIMUM: f64 = 2.0;
+
+const ROUND_SAMPLES: u32 = 8;
+const ROUND_TIME: Duration = Duration::from_millis(10);
+/// Requests sent this soon after a change of the limit still see the old queue.
+const SETTLE: Duration = Duration::from_millis(1);
+
+/// A saturated server hides its base latency, so the queue is drained now and then. All instances do it at the same
+/// wall-clock times: one that measured alone would take the others' queue for distance.
+const PROBE_PERIOD: Duration = Duration::from_secs(4);
+const PROBE_TIME: Duration = Duration::from_millis(25);
+/// Rounds of delay that cuts do not cure, after which the base latency is doubted.
+const STUBBORN_ROUNDS: u8 = 4;
+/// Rounds without a queue, after which the limit doubles again.
+const CALM_ROUNDS: u8 = 3;
+/// After a 3004 the limit only creeps up for this long.
+const CAUTION: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub struct Limit {
+    limit: f64,
+    ceiling: f64,
+    /// The latency with no queue, in nanoseconds.
+    base: u64,
+    /// The smoothed mean latency, in nanoseconds. Zero until known.
+    usual: f64,
+    round: Round,
+    calm_rounds: u8,
+    stubborn_rounds: u8,
+    /// The limit before the present run of cuts.
+    before_cuts: f64,
+    /// While probing: the limit to return to.
+    probe: Option<f64>,
+    next_probe: Time,
+    /// The wall-clock time at [`Time::ZERO`].
+    epoch: Duration,
+    cautious_until: Time,
+}
+
+/// Only requests sent during the round are sampled, so that it shows the effect of the present limit.
+#[derive(Debug, Default)]
+struct Round {
+    samples_from: Time,
+    samples: u32,
+    fastest: u64,
+    total: u64,
+    most_pending: usize,
+    /// Whether a request was held back.
+    binding: bool,
+}
+
+impl Round {
+    fn starting(now: Time) -> Round {
+        Round { samples_from: now + SETTLE, fastest: u64::MAX, ..Round::default() }
+    }
+}
+
+impl Limit {
+    pub fn new(ceiling: u32, epoch: Duration, now: Time) -> Limit {
+        Limit {
+            limit: INITIAL,
+            ceiling: f64::from(ceiling),
+            base: u64::MAX,
+            usual: 0.0,
+            round: Round::starting(now),
+            calm_rounds: CALM_ROUNDS,
+            stubborn_rounds: 0,
+            before_cuts: INITIAL,
+            probe: None,
+            next_probe: next_probe(epoch, now),
+            epoch,
+            cautious_until: Time::ZERO,
+        }
+    }
+
+    /// The slow start of a server that is back.
+    pub fn restart(&mut self, now: Time) {
+        *self = Limit { limit: AFTER_RECOVERY, usual: self.usual, ..Limit::new(self.ceiling as u32, self.epoch, now) };
+    }
+
+    pub fn set_ceiling(&mut self, ceiling: u32) {
+        self.ceiling = f64::from(ceiling);
+    }
+
+    #[inline]
+    pub fn get(&self) -> usize {
+        self.limit.min(self.ceiling) as u32 as usize
+    }
+
+    /// Whether the limit has found the server's capacity, rather than still growing toward it.
+    #[inline]
+    pub fn is_settled(&self, now: Time) -> bool {
+        self.calm_rounds == 0 || self.limit >= self.ceiling || now < self.cautious_until
+    }
+
+    pub fn usual_latency(&self) -> Duration {
+        Duration::from_nanos(self.usual as u64)
+    }
+
+    pub fn base_latency(&self) -> Duration {
+        if self.base == u64::MAX { Duration::ZERO } else { Duration::from_nanos(self.base) }
+    }
+
+    #[inline]
+    pub fn handle_sent(&mut self, pending: usize) {
+        self.round.most_pending = self.round.most_pending.max(pending);
+    }
+
+    #[inline]
+    pub fn handle_held_back(&mut self) {
+        self.round.binding = true;
+    }
+
+    /// An answer that took the server's normal work.
+    #[inline]
+    pub fn handle_answer(&mut self, sent: Time, now: Time) {
+        let latency = now.nanos_since(sent);
+        self.base = self.base.min(latency);
+        if self.round.binding && self.is_doubling(now) && ((latency - self.base) as f64) < CALM {
+            self.limit = (self.limit + 1.0).min(self.ceiling);
+        }
+        let round = &mut self.round;
+        if sent < round.samples_from {
+            return;
+        }
+        round.samples += 1;
+        round.total += latency;
+        round.fastest = round.fastest.min(latency);
+        let length = if self.probe.is_some() { PROBE_TIME } else { ROUND_TIME };
+        if round.samples >= ROUND_SAMPLES && now.nanos_since(round.samples_from) >= round.fastest + nanos(length) {
+            self.end_round(now);
+        }
+    }
+
+    /// A 3004, with `pending` other requests at the server: evidently as many as it takes.
+    pub fn handle_busy(&mut self, pending: usize, now: Time) {
+        self.limit = (pending as f64).clamp(self.limit * 0.9, self.limit).max(MINIMUM);
+        self.cautious_until = now + CAUTION;
+    }
+
+    /// A timeout during which the server answered nothing else either.
+    pub fn handle_timeout(&mut self) {
+        self.limit = (self.limit * 0.9).max(MINIMUM);
+    }
+
+    #[inline]
+    fn is_doubling(&self, now: Time) -> bool {
+        self.calm_rounds >= CALM_ROUNDS && self.probe.is_none() && now >= self.cautious_until
+    }
+
+    fn end_round(&mut self, now: Time) {
+        let round = std::mem::replace(&mut self.round, Round::starting(now));
+        self.round.binding = round.binding && self.is_doubling(now) && round.most_pending >= self.get();
+        let mean = (round.total as f64 / f64::from(round.samples)).max(1.0);
+        self.usual = if self.usual == 0.0 { mean } else { 0.75 * self.usual + 0.25 * mean };
+        if let Some(before_probe) = self.probe.take() {
+            return self.end_probe(before_probe, round.fastest, now);
+        }
+
+        let delay = (round.fastest - self.base) as f64;
+        self.calm_rounds = if delay < CALM { self.calm_rounds.saturating_add(1) } else { 0 };
+        self.stubborn_rounds = if delay > 2.0 * TARGET { self.stubborn_rounds + 1 } else { 0 };
+        if self.stubborn_rounds <= 1 {
+            self.before_cuts = self.limit;
+        }
+
+        // By Little's law, scaling the pending requests like this brings the delay to the target. The square root
+        // favours the smaller of two limits on one server, so that instances converge on equal shares.
+        let used = self.limit.min(round.most_pending as f64);
+        let ideal = used * (1.0 + (TARGET - delay) / mean) + used.sqrt() / 2.0;
+        if delay > TARGET && ideal < used {
+            self.limit = ideal.max(self.limit / 4.0);
+        } else if round.binding && now < self.cautious_until {
+            self.limit += 1.0;
+        } else if round.binding {
+            self.limit = ideal.clamp(self.limit, 2.0 * self.limit);
+        }
+        self.limit = self.limit.clamp(MINIMUM, self.ceiling.max(MINIMUM));
+
+        let due = now >= self.next_probe;
+        if due {
+            self.next_probe = next_probe(self.epoch, now);
+        }
+        if due && delay >= CALM || self.stubborn_rounds >= STUBBORN_ROUNDS {
+            self.probe = Some(self.limit);
+            self.limit = (used * (mean - delay) / mean / 2.0).max(MINIMUM);
+        }
+    }
+
+    fn end_probe(&mut self, before_probe: f64, fastest: u64, now: Time) {
+        // If the server has become slower rather than fuller, the cuts were a mistake.
+        let slower = fastest.saturating_sub(self.base) as f64 > TARGET;
+        self.limit = if slower { self.before_cuts.max(before_probe) } else { before_probe };
+        self.base = fastest;
+        self.stubborn_rounds = 0;
+        self.round = Round::starting(now);
+    }
+}
+
+fn next_probe(epoch: Duration, now: Time) -> Time {
+    let into_period = nanos(epoch + (now - Time::ZERO)) % nanos(PROBE_PERIOD);
+    now + (PROBE_PERIOD - Duration::from_nanos(into_period))
+}

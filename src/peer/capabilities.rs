@@ -1,0 +1,104 @@
+//! Reading a peer's CER or CEA (RFC 6733 §5.3).
+
+use crate::wire::codes::{application, avp, result};
+use crate::wire::{Avp, AvpId, Avps, BadAvp, MAX_IDENTITY_LEN};
+
+/// Far more than any stack advertises; it bounds what a CER can make us keep.
+const MAX_APPLICATIONS: usize = 256;
+const NO_INBAND_SECURITY: u32 = 0;
+
+/// Only what the relay acts on is checked: real stacks omit or misflag much of the rest.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Capabilities {
+    /// As the peer spells it. Printable ASCII.
+    pub host: String,
+    pub realm: String,
+    applications: Vec<u32>,
+}
+
+/// Why a capabilities exchange fails.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Rejection {
+    #[error(transparent)]
+    Malformed(#[from] BadAvp),
+    #[error("AVP {} is missing", .0.code())]
+    Missing(AvpId),
+    #[error("AVP {} is not a host or realm name", .0.code())]
+    InvalidName(AvpId, Vec<u8>),
+    #[error("no application in common")]
+    NoCommonApplication,
+    #[error("in-band TLS is not offered: connect to a tls:// listener")]
+    NoCommonSecurity,
+    #[error("this Origin-Host is not allowed to connect from this address")]
+    UnknownPeer,
+    #[error("this peer must connect with TLS")]
+    TlsRequired,
+    #[error("the TLS certificate is not valid for this Origin-Host")]
+    WrongCertificate,
+    #[error("this Origin-Host is already connected")]
+    Duplicate,
+    #[error("the relay is shutting down")]
+    ShuttingDown,
+}
+
+impl Rejection {
+    pub fn result_code(&self) -> u32 {
+        match self {
+            Rejection::Malformed(_) => result::INVALID_AVP_LENGTH,
+            Rejection::Missing(_) => result::MISSING_AVP,
+            Rejection::InvalidName(..) => result::INVALID_AVP_VALUE,
+            Rejection::NoCommonApplication => result::NO_COMMON_APPLICATION,
+            Rejection::NoCommonSecurity | Rejection::TlsRequired => result::NO_COMMON_SECURITY,
+            Rejection::UnknownPeer | Rejection::WrongCertificate => result::UNKNOWN_PEER,
+            Rejection::Duplicate => result::ELECTION_LOST,
+            Rejection::ShuttingDown => result::TOO_BUSY,
+        }
+    }
+}
+
+impl Capabilities {
+    /// `secured`: the connection already uses TLS, so a wish for in-band TLS is met.
+    pub fn parse(message: &[u8], secured: bool) -> Result<Capabilities, Rejection> {
+        let avps = Avps::of(message);
+        avps.clone().finish()?;
+        let (host, realm) = (name(&avps, avp::ORIGIN_HOST)?, name(&avps, avp::ORIGIN_REALM)?);
+
+        let mut security = avps.clone().every(avp::INBAND_SECURITY_ID).peekable();
+        if !secured && security.peek().is_some() && !security.any(|id| id.u32() == Some(NO_INBAND_SECURITY)) {
+            return Err(Rejection::NoCommonSecurity);
+        }
+
+        let grouped = avps.clone().every(avp::VENDOR_SPECIFIC_APPLICATION_ID).flat_map(|group| group.children());
+        let is_application = |found: &Avp| matches!(found.id, avp::AUTH_APPLICATION_ID | avp::ACCT_APPLICATION_ID);
+        let mut applications = Vec::new();
+        for id in avps.chain(grouped).filter(is_application).filter_map(|id| id.u32()) {
+            if applications.len() < MAX_APPLICATIONS && !applications.contains(&id) {
+                applications.push(id);
+            }
+        }
+        Ok(Capabilities { host, realm, applications })
+    }
+
+    /// A relay supports everything (RFC 6733 §2.4).
+    #[inline]
+    pub fn supports(&self, id: u32) -> bool {
+        self.applications.iter().any(|&own| own == id || own == application::RELAY)
+    }
+
+    pub fn shares_any(&self, ours: &[u32]) -> bool {
+        ours.iter().any(|&id| self.supports(id) || id == application::RELAY && !self.applications.is_empty())
+    }
+
+    pub fn applications(&self) -> &[u32] {
+        &self.applications
+    }
+}
+
+fn name(avps: &Avps, id: AvpId) -> Result<String, Rejection> {
+    let data = avps.get(id).ok_or(Rejection::Missing(id))?.data;
+    if (1..=MAX_IDENTITY_LEN).contains(&data.len()) && data.iter().all(u8::is_ascii_graphic) {
+        Ok(String::from_utf8_lossy(data).into_owned())
+    } else {
+        Err(Rejection::InvalidName(id, data[..data.len().min(MAX_IDENTITY_LEN + 1)].to_vec()))
+    }
+}
