@@ -154,10 +154,9 @@ impl Worker {
                 self.relay.handle_input(id, &received, now);
             }
             Command::Dialled { server, result } => {
-                let attached =
-                    result.and_then(|(stream, link)| Ok((stream.attach().map_err(|error| error.to_string())?, link)));
-                let (stream, link) = match attached {
-                    Ok((stream, link)) => (Some(stream), Ok(link)),
+                let (stream, link) = match result.map(|(stream, link)| (stream.attach(), link)) {
+                    Ok((Ok(stream), link)) => (Some(stream), Ok(link)),
+                    Ok((Err(error), _)) => (None, Err(error.to_string())),
                     Err(why) => (None, Err(why)),
                 };
                 if let (Some(id), Some(stream)) = (self.relay.handle_dialled(server, link, now), stream) {
