@@ -9,6 +9,7 @@ mod peer;
 mod relay;
 mod routing;
 mod sim;
+mod subscribers;
 mod time;
 mod wire;
 
@@ -31,6 +32,7 @@ pub mod internals {
     open!(relay);
     open!(routing);
     open!(sim);
+    open!(subscribers);
     open!(time);
     open!(wire);
 }
