@@ -1,0 +1,93 @@
+//! Reading the configuration file again, for SIGHUP and the API alike.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Instant, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use super::token::Gate;
+use crate::config;
+use crate::net::Node;
+
+/// A reload that took effect.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Reloaded {
+    /// The settings whose change was not applied.
+    pub needs_restart: Vec<String>,
+}
+
+#[derive(Clone)]
+pub struct History {
+    pub succeeded: u64,
+    pub failed: u64,
+    /// The cause is not kept: it may quote the file, and this is shown without a token.
+    pub last_failed: bool,
+    pub needs_restart: Vec<String>,
+    pub loaded_at: SystemTime,
+}
+
+pub struct Reloader {
+    file: Option<PathBuf>,
+    /// As configured at the start.
+    admin_address: Option<SocketAddr>,
+    /// Reloads run one after the other, so that the file as read last is the one in force.
+    turn: tokio::sync::Mutex<()>,
+    history: Mutex<History>,
+}
+
+impl Reloader {
+    pub fn new(file: Option<PathBuf>, admin_address: Option<SocketAddr>) -> Reloader {
+        let loaded_at = SystemTime::now();
+        let history = History { succeeded: 0, failed: 0, last_failed: false, needs_restart: Vec::new(), loaded_at };
+        Reloader { file, admin_address, turn: tokio::sync::Mutex::new(()), history: Mutex::new(history) }
+    }
+
+    pub fn history(&self) -> History {
+        self.lock_history().clone()
+    }
+
+    fn lock_history(&self) -> MutexGuard<'_, History> {
+        self.history.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub async fn reload(&self, node: &Node, gate: &Gate) -> Result<Reloaded, String> {
+        let file = self.file.as_deref().ok_or("this relay was not started from a configuration file")?;
+        let _turn = self.turn.lock().await;
+        let start = Instant::now();
+        let outcome = self.apply(file, node, gate).await;
+        let mut history = self.lock_history();
+        history.last_failed = outcome.is_err();
+        match &outcome {
+            Ok(Reloaded { needs_restart }) => {
+                history.succeeded += 1;
+                history.loaded_at = SystemTime::now();
+                history.needs_restart.clone_from(needs_restart);
+                let milliseconds = start.elapsed().as_millis() as u64;
+                tracing::info!(file = %file.display(), milliseconds, "configuration reloaded");
+                for setting in needs_restart {
+                    tracing::warn!("the change to {setting} needs a restart; until then the old value holds");
+                }
+            }
+            Err(cause) => {
+                history.failed += 1;
+                tracing::error!("reload failed, so the previous configuration stays in force: {cause}");
+            }
+        }
+        outcome
+    }
+
+    async fn apply(&self, file: &Path, node: &Node, gate: &Gate) -> Result<Reloaded, String> {
+        let file = file.to_owned();
+        let loading = tokio::task::spawn_blocking(move || config::load(&file).map_err(|error| error.to_string()));
+        let config = loading.await.map_err(|error| error.to_string())??;
+        let mut needs_restart = node.reload(config.settings).await.map_err(|error| error.to_string())?;
+        let (address, token) = config.admin.map(|admin| (admin.address, admin.token)).unzip();
+        if address != self.admin_address {
+            needs_restart.push("admin.address");
+        }
+        gate.set_token(token.flatten());
+        Ok(Reloaded { needs_restart: needs_restart.into_iter().map(String::from).collect() })
+    }
+}

@@ -1,0 +1,145 @@
+//! The state of the whole relay at one moment, from which metrics and status are made.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use tokio::sync::Mutex;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::Shared;
+use super::reload::History;
+use super::status::TableStatus;
+use crate::net;
+use crate::relay::report::{ClientReport, OverloadReport, Report, ServerReport, ServerState};
+use crate::relay::stats::Totals;
+
+/// However many callers ask, the workers are interrupted no more often than this.
+const LEAST_INTERVAL: Duration = Duration::from_millis(20);
+/// A worker that takes longer to report is stuck.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Snapshot {
+    pub settings: Arc<net::Settings>,
+    pub workers: Vec<Report>,
+    pub tables: Vec<TableStatus>,
+    pub reloads: History,
+    pub started: SystemTime,
+    pub uptime: Duration,
+    pub ready: bool,
+    pub denied: u64,
+}
+
+/// Takes the snapshots. Callers who wait together share one, and none gets one that is older than its call.
+#[derive(Default)]
+pub struct Camera {
+    latest: Arc<Mutex<Option<(Instant, Snapshot)>>>,
+}
+
+impl Camera {
+    /// `render` runs on a thread of its own, for one caller at a time. `None` if a worker does not report.
+    pub async fn describe<T: Send + 'static>(
+        &self,
+        shared: &Shared,
+        render: impl FnOnce(&Snapshot) -> T + Send + 'static,
+    ) -> Option<T> {
+        let asked = Instant::now();
+        let mut latest = self.latest.clone().lock_owned().await;
+        let taken = latest.as_ref().map(|(taken, _)| *taken);
+        if taken.is_none_or(|taken| taken <= asked) {
+            sleep_until(taken.map_or(asked, |taken| taken + LEAST_INTERVAL)).await;
+            *latest = Some((Instant::now(), timeout(PATIENCE, Snapshot::take(shared)).await.ok()?));
+        }
+        let rendering = tokio::task::spawn_blocking(move || latest.as_ref().map(|(_, snapshot)| render(snapshot)));
+        rendering.await.ok()?
+    }
+}
+
+impl Snapshot {
+    async fn take(shared: &Shared) -> Snapshot {
+        let node = &shared.node;
+        // A reload in between would put one table's lookups under another's name.
+        let (settings, tables, workers) = loop {
+            let (settings, tables, workers) = (node.settings(), node.tables(), node.report().await);
+            if Arc::ptr_eq(&settings, &node.settings()) {
+                break (settings, tables, workers);
+            }
+        };
+        let tables = settings.tables.iter().zip(tables).enumerate().map(|(index, (location, table))| {
+            let lookups = || workers.iter().filter_map(|worker| worker.lookups.get(index));
+            let stats = table.stats();
+            TableStatus {
+                name: location.to_string(),
+                rows: stats.rows as u64,
+                bytes: stats.bytes as u64,
+                age_seconds: stats.age.as_secs_f64(),
+                stale: stats.stale,
+                hits: lookups().map(|lookups| lookups.hits).sum(),
+                misses: lookups().map(|lookups| lookups.misses).sum(),
+            }
+        });
+        Snapshot {
+            tables: tables.collect(),
+            settings,
+            workers,
+            reloads: shared.reloader.history(),
+            started: shared.started,
+            uptime: shared.started.elapsed().unwrap_or_default(),
+            ready: node.is_ready(),
+            denied: shared.gate.denied(),
+        }
+    }
+
+    pub fn servers(&self) -> impl Iterator<Item = &ServerReport> {
+        self.workers.iter().flat_map(|worker| &worker.servers)
+    }
+
+    pub fn clients(&self) -> impl Iterator<Item = &ClientReport> {
+        self.workers.iter().flat_map(|worker| &worker.clients)
+    }
+
+    pub fn overload(&self) -> impl Iterator<Item = &OverloadReport> {
+        self.workers.iter().flat_map(|worker| &worker.overload)
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.workers.iter().map(|worker| worker.held).sum()
+    }
+
+    /// Of all workers.
+    pub fn totals(&self) -> Totals {
+        fn add(sums: &mut [u64], counts: &[u64]) {
+            sums.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count);
+        }
+        let mut sum = Totals::default();
+        for Report { totals, .. } in &self.workers {
+            add(&mut sum.served, &totals.served);
+            add(sum.refused.as_flattened_mut(), totals.refused.as_flattened());
+            add(&mut sum.closures, &totals.closures);
+            add(&mut sum.wait.counts, &totals.wait.counts);
+            sum.wait.sum_nanos = sum.wait.sum_nanos.wrapping_add(totals.wait.sum_nanos);
+            sum.abandoned += totals.abandoned;
+        }
+        sum
+    }
+}
+
+pub const STATES: [ServerState; 6] = {
+    use ServerState::*;
+    [Up, Down, Connecting, Ejected, Suspect, Draining]
+};
+
+pub fn state_label(state: ServerState) -> &'static str {
+    match state {
+        ServerState::Up => "up",
+        ServerState::Down => "down",
+        ServerState::Connecting => "connecting",
+        ServerState::Ejected => "ejected",
+        ServerState::Suspect => "suspect",
+        ServerState::Draining => "draining",
+    }
+}
+
+/// From 0, idle, to 1. Load-Value runs the other way (RFC 8583 §7.3).
+pub fn reported_load(server: &ServerReport) -> Option<f64> {
+    server.load_value.map(|value| 1.0 - f64::from(value) / f64::from(u16::MAX))
+}

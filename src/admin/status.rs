@@ -1,0 +1,233 @@
+//! The document at /status, which the page and `diagate status` show. Counts run from the relay's start.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::classes::{Cause, Class};
+use super::process;
+use super::snapshot::{Snapshot, reported_load, state_label};
+use crate::relay::report::{ClientReport, ServerReport};
+use crate::relay::stats::{Closure, Reason, ServerEvent, Totals};
+use crate::routing::Balance;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub host: String,
+    pub realm: String,
+    pub version: String,
+    pub ready: bool,
+    pub uptime_seconds: f64,
+    pub resident_bytes: Option<u64>,
+    /// For each worker, from 0 to 1.
+    pub worker_load: Vec<f64>,
+    pub last_reload_failed: bool,
+    pub needs_restart: Vec<String>,
+    pub in_flight: usize,
+    pub abandoned: u64,
+    /// The emergency and default levels, and every other that has seen a request.
+    pub priorities: Vec<PriorityStatus>,
+    pub pools: Vec<PoolStatus>,
+    pub instances: Vec<ServerStatus>,
+    pub client_count: usize,
+    /// Those with the most requests first.
+    pub clients: Vec<ClientStatus>,
+    pub reports: Vec<ReportStatus>,
+    pub tables: Vec<TableStatus>,
+    /// By reason.
+    pub connections_closed: BTreeMap<String, u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PriorityStatus {
+    pub level: u8,
+    pub class: String,
+    pub served: u64,
+    /// Answered with a redirect, as the route says.
+    pub redirected: u64,
+    pub refused: Vec<Refusals>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Refusals {
+    pub reason: String,
+    pub cause: String,
+    pub count: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PoolStatus {
+    pub name: String,
+    /// `None` once the pool has left the configuration, while its servers drain.
+    pub balance: Option<Balance>,
+    pub servers: Vec<ServerStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ServerStatus {
+    pub host: String,
+    pub address: Option<String>,
+    pub state: String,
+    pub last_error: Option<String>,
+    pub weight: u32,
+    pub pending: usize,
+    pub queued: usize,
+    pub limit: u32,
+    pub reported_load: Option<f64>,
+    pub answers: u64,
+    /// The sum over `answers`.
+    pub latency_seconds: f64,
+    pub events: BTreeMap<String, u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ClientStatus {
+    pub host: String,
+    pub entry: String,
+    pub remote: String,
+    pub connected_seconds: u64,
+    pub requests: u64,
+    pub refused: u64,
+    pub pending: usize,
+    pub buffered_bytes: usize,
+    pub asked_reduction_percent: u8,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ReportStatus {
+    pub server: String,
+    pub scope: String,
+    pub application: u32,
+    pub reduction_percent: Option<f64>,
+    pub max_rate: Option<u32>,
+    pub seconds_left: f64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TableStatus {
+    pub name: String,
+    pub rows: u64,
+    pub bytes: u64,
+    pub age_seconds: f64,
+    pub stale: bool,
+    pub hits: u64,
+    pub misses: u64,
+}
+
+impl Status {
+    pub(super) fn new(snapshot: &Snapshot, max_clients: usize) -> Status {
+        let (settings, totals) = (&snapshot.settings.relay, snapshot.totals());
+        let mut clients: Vec<_> = snapshot.clients().collect();
+        clients.sort_by_key(|client| (Reverse(client.requests), &client.host));
+        let closures = Closure::ALL.iter().map(|closure| closure.label()).zip(totals.closures);
+        Status {
+            host: settings.host.clone(),
+            realm: settings.realm.clone(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            ready: snapshot.ready,
+            uptime_seconds: snapshot.uptime.as_secs_f64(),
+            resident_bytes: process::resident_bytes(),
+            worker_load: snapshot.workers.iter().map(|worker| worker.load).collect(),
+            last_reload_failed: snapshot.reloads.last_failed,
+            needs_restart: snapshot.reloads.needs_restart.clone(),
+            in_flight: snapshot.in_flight(),
+            abandoned: totals.abandoned,
+            priorities: priorities(snapshot, &totals),
+            pools: pools(snapshot),
+            instances: servers(snapshot, None),
+            client_count: clients.len(),
+            clients: clients.into_iter().take(max_clients).map(client).collect(),
+            reports: reports(snapshot),
+            tables: snapshot.tables.clone(),
+            connections_closed: closures.filter(|&(_, count)| count > 0).map(|(why, count)| (why.into(), count)).collect(),
+        }
+    }
+}
+
+fn priorities(snapshot: &Snapshot, totals: &Totals) -> Vec<PriorityStatus> {
+    let policy = &snapshot.settings.relay.priority;
+    let levels = (0..).zip(totals.served.iter().zip(&totals.refused)).map(|(level, (&served, refused))| {
+        let refusals = Reason::ALL.iter().zip(refused).filter(|&(&reason, &count)| count > 0 && reason != Reason::Redirected);
+        let refusals = refusals.map(|(&reason, &count)| Refusals {
+            reason: reason.label().into(),
+            cause: Cause::of(reason).label().into(),
+            count,
+        });
+        PriorityStatus {
+            level,
+            class: Class::of(level, policy).label().into(),
+            served,
+            redirected: refused[Reason::Redirected as usize],
+            refused: refusals.collect(),
+        }
+    });
+    let always = [policy.emergency, policy.default_level()];
+    levels.filter(|row| row.served + row.redirected > 0 || !row.refused.is_empty() || always.contains(&row.level)).collect()
+}
+
+fn pools(snapshot: &Snapshot) -> Vec<PoolStatus> {
+    let configured = snapshot.settings.relay.pools.iter();
+    let mut pools: Vec<_> = configured.map(|pool| (&pool.name, Some(pool.balance))).collect();
+    for name in snapshot.servers().filter_map(|server| server.pool.as_ref()) {
+        if pools.iter().all(|(known, _)| *known != name) {
+            pools.push((name, None));
+        }
+    }
+    let pools = pools.into_iter();
+    pools.map(|(name, balance)| PoolStatus { name: name.clone(), balance, servers: servers(snapshot, Some(name)) }).collect()
+}
+
+fn servers(snapshot: &Snapshot, pool: Option<&str>) -> Vec<ServerStatus> {
+    snapshot.servers().filter(|server| server.pool.as_deref() == pool).map(server).collect()
+}
+
+fn server(report: &ServerReport) -> ServerStatus {
+    ServerStatus {
+        host: report.host.clone(),
+        address: report.address.clone(),
+        state: state_label(report.state).into(),
+        last_error: report.last_error.clone(),
+        weight: report.weight,
+        pending: report.pending,
+        queued: report.queued,
+        limit: report.limit,
+        reported_load: reported_load(report),
+        answers: report.latency.counts.iter().sum(),
+        latency_seconds: report.latency.sum_nanos as f64 / 1e9,
+        events: ServerEvent::ALL.iter().map(|event| event.label().into()).zip(report.events).collect(),
+    }
+}
+
+fn client(report: &ClientReport) -> ClientStatus {
+    ClientStatus {
+        host: report.host.clone(),
+        entry: report.entry.clone(),
+        remote: report.remote.to_string(),
+        connected_seconds: report.connected_for.as_secs(),
+        requests: report.requests,
+        refused: report.refused,
+        pending: report.pending,
+        buffered_bytes: report.buffered,
+        asked_reduction_percent: report.asked_reduction,
+    }
+}
+
+fn reports(snapshot: &Snapshot) -> Vec<ReportStatus> {
+    let mut reports: Vec<_> = snapshot.overload().collect();
+    // Several workers obey one realm report, and one server may have a report for each client. The strictest is shown.
+    reports.sort_by_key(|report| {
+        let percent = report.reduction_percent.unwrap_or(0.0) as u32;
+        (&report.server, report.scope, report.application, Reverse(percent), report.max_rate)
+    });
+    reports.dedup_by_key(|report| (&report.server, report.scope, report.application));
+    let reports = reports.into_iter().map(|report| ReportStatus {
+        server: report.server.clone(),
+        scope: report.scope.into(),
+        application: report.application,
+        reduction_percent: report.reduction_percent,
+        max_rate: report.max_rate,
+        seconds_left: report.seconds_left,
+    });
+    reports.collect()
+}

@@ -1,0 +1,57 @@
+//! The commands that talk to a running relay through its admin interface.
+
+mod change;
+mod client;
+mod status;
+mod terminal;
+mod trace;
+
+use self::client::Error;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Show the peers, pools and overload state of a running relay
+    #[command(after_help = "Examples:
+  diagate status
+  diagate status --config /etc/diagate/diagate.toml
+  diagate status --admin 192.0.2.10:9868 --json")]
+    Status(status::Args),
+
+    /// Show what becomes of one subscriber's requests, as they pass
+    #[command(after_help = "Examples:
+  diagate trace --config /etc/diagate/diagate.toml sip:alice@ims.example.org
+  diagate trace --token-file admin.token --duration 10m --json tel:+493012345")]
+    Trace(trace::Args),
+
+    /// Make a running relay read its configuration and tables again, and say how that went
+    #[command(after_help = "Example:
+  diagate reload --config /etc/diagate/diagate.toml")]
+    Reload(change::ReloadArgs),
+
+    /// Send a server no new requests, and wait until it has answered the rest
+    #[command(after_help = "Example:
+  diagate drain --config /etc/diagate/diagate.toml hss1.ims.example.org")]
+    Drain(change::ServerArgs),
+
+    /// Put a drained server back in use
+    #[command(after_help = "Example:
+  diagate restore --config /etc/diagate/diagate.toml hss1.ims.example.org")]
+    Restore(change::ServerArgs),
+}
+
+impl Command {
+    pub async fn run(self) -> Result<(), Error> {
+        let outcome = match self {
+            Command::Status(args) => status::run(args).await,
+            Command::Trace(args) => trace::run(args).await,
+            Command::Reload(args) => change::reload(args).await,
+            Command::Drain(args) => change::drain(args).await,
+            Command::Restore(args) => change::restore(args).await,
+        };
+        match outcome {
+            // As after `| head`.
+            Err(Error::Output(error)) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
+            outcome => outcome,
+        }
+    }
+}

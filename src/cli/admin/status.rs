@@ -1,0 +1,181 @@
+//! `diagate status`.
+
+use std::io::{self, Write, stdout};
+use std::time::Duration;
+
+use hyper::Method;
+
+use super::client::{Error, PATIENCE, Target};
+use super::terminal::{plain, table};
+use crate::admin::status::{PriorityStatus, ServerStatus, Status};
+
+/// Rates are the difference between two looks, this far apart.
+const INTERVAL: Duration = Duration::from_millis(500);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The same as --admin
+    #[arg(value_name = "HOST:PORT", conflicts_with = "admin")]
+    at: Option<String>,
+    #[command(flatten)]
+    target: Target,
+    /// Print the relay's /status document
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(mut args: Args) -> Result<(), Error> {
+    args.target.admin = args.target.admin.or(args.at);
+    let client = args.target.client()?;
+    if args.json {
+        let status: serde_json::Value = client.call(Method::GET, "/status", PATIENCE).await?;
+        return Ok(writeln!(stdout(), "{status:#}")?);
+    }
+    let before = client.status().await?;
+    tokio::time::sleep(INTERVAL).await;
+    let view = View { before, now: client.status().await? };
+    let out = &mut stdout().lock();
+    for part in [View::summary, View::priorities, View::servers, View::reports, View::clients, View::tables] {
+        part(&view, out)?;
+    }
+    Ok(())
+}
+
+struct View {
+    before: Status,
+    now: Status,
+}
+
+impl View {
+    fn rate(&self, now: u64, before: u64) -> String {
+        let seconds = self.now.uptime_seconds - self.before.uptime_seconds;
+        format!("{:.0}", now.saturating_sub(before) as f64 / seconds.max(INTERVAL.as_secs_f64()))
+    }
+
+    fn summary(&self, out: &mut impl Write) -> io::Result<()> {
+        let now = &self.now;
+        let state = if now.ready { "ready" } else { "shutting down" };
+        let uptime = seconds(now.uptime_seconds);
+        writeln!(out, "{}: {state}, up {uptime}, diagate {}", plain(&now.host), plain(&now.version))?;
+        let busiest = percent(now.worker_load.iter().copied().fold(0.0, f64::max));
+        let memory = now.resident_bytes.map_or(String::new(), |bytes| format!(", {} resident", mebibytes(bytes)));
+        writeln!(out, "{} clients, {} in flight, busiest worker {busiest}{memory}", now.client_count, now.in_flight)?;
+        if now.last_reload_failed {
+            writeln!(out, "WARNING: the last reload failed, so the previous configuration is in force; see the log")?;
+        }
+        if !now.needs_restart.is_empty() {
+            writeln!(out, "WARNING: a restart is needed to apply {}", plain(&now.needs_restart.join(", ")))?;
+        }
+        Ok(())
+    }
+
+    fn priorities(&self, out: &mut impl Write) -> io::Result<()> {
+        let served = |level: &PriorityStatus| level.served + level.redirected;
+        let refused = |level: &PriorityStatus| level.refused.iter().map(|refusals| refusals.count).sum();
+        let rows = self.now.priorities.iter().map(|level| {
+            let before = self.before.priorities.iter().find(|before| before.level == level.level);
+            let reasons = level.refused.iter().map(|refusals| format!("{} {}", refusals.count, refusals.reason));
+            [
+                format!("{} {}", level.level, level.class),
+                self.rate(served(level), before.map_or(0, served)),
+                self.rate(refused(level), before.map_or(0, refused)),
+                served(level).to_string(),
+                or_dash(reasons.reduce(|list, next| format!("{list}, {next}"))),
+            ]
+        });
+        table(out, ["PRIORITY", "#SERVED/S", "#REFUSED/S", "#SERVED", "REFUSED"], rows)
+    }
+
+    fn servers(&self, out: &mut impl Write) -> io::Result<()> {
+        let rows = servers(&self.now).map(|(pool, server)| {
+            let before = servers(&self.before).map(|(_, server)| server).find(|before| before.host == server.host);
+            let before = before.unwrap_or(server);
+            let answers = server.answers.saturating_sub(before.answers);
+            let latency = (server.latency_seconds - before.latency_seconds) / answers as f64;
+            let trouble = server.last_error.as_ref().filter(|_| server.state != "up");
+            [
+                pool.into(),
+                server.host.clone(),
+                server.state.clone(),
+                self.rate(answers, 0),
+                or_dash((answers > 0).then(|| format!("{:.1} ms", latency * 1e3))),
+                format!("{}/{}", server.pending, server.limit),
+                server.queued.to_string(),
+                or_dash(server.reported_load.map(percent)),
+                or_dash(trouble.or(server.address.as_ref())),
+            ]
+        });
+        let last = "ADDRESS OR TROUBLE";
+        table(out, ["POOL", "SERVER", "STATE", "#ANSWERS/S", "#LATENCY", "#PENDING", "#QUEUED", "#LOAD", last], rows)
+    }
+
+    fn reports(&self, out: &mut impl Write) -> io::Result<()> {
+        let rows = self.now.reports.iter().map(|report| {
+            let reduction = report.reduction_percent.map(|percent| format!("{percent:.0}% less"));
+            [
+                report.server.clone(),
+                report.scope.clone(),
+                report.application.to_string(),
+                or_dash(report.max_rate.map(|rate| format!("at most {rate}/s")).or(reduction)),
+                seconds(report.seconds_left),
+            ]
+        });
+        table(out, ["OVERLOAD REPORT FROM", "SCOPE", "APPLICATION", "ASKS FOR", "#ENDS IN"], rows)
+    }
+
+    fn clients(&self, out: &mut impl Write) -> io::Result<()> {
+        let before: std::collections::HashMap<_, _> =
+            self.before.clients.iter().map(|client| (&client.remote, (client.requests, client.refused))).collect();
+        let rows = self.now.clients.iter().map(|client| {
+            let (requests, refused) = before.get(&client.remote).copied().unwrap_or_default();
+            [
+                client.host.clone(),
+                client.remote.clone(),
+                seconds(client.connected_seconds as f64),
+                self.rate(client.requests, requests),
+                self.rate(client.refused, refused),
+                client.pending.to_string(),
+            ]
+        });
+        table(out, ["CLIENT", "FROM", "#CONNECTED", "#REQUESTS/S", "#REFUSED/S", "#PENDING"], rows)
+    }
+
+    fn tables(&self, out: &mut impl Write) -> io::Result<()> {
+        let rows = self.now.tables.iter().map(|table| {
+            [
+                format!("{}{}", table.name, if table.stale { " (STALE)" } else { "" }),
+                table.rows.to_string(),
+                mebibytes(table.bytes),
+                seconds(table.age_seconds),
+                table.hits.to_string(),
+                table.misses.to_string(),
+            ]
+        });
+        table(out, ["TABLE", "#ROWS", "#MEMORY", "#AGE", "#HITS", "#MISSES"], rows)
+    }
+}
+
+/// With the name of their pool.
+fn servers(status: &Status) -> impl Iterator<Item = (&str, &ServerStatus)> {
+    let pools = status.pools.iter().map(|pool| (pool.name.as_str(), &pool.servers));
+    let groups = pools.chain([("(instance)", &status.instances)]);
+    groups.flat_map(|(name, servers)| servers.iter().map(move |server| (name, server)))
+}
+
+fn or_dash(text: Option<impl Into<String>>) -> String {
+    text.map_or("-".into(), Into::into)
+}
+
+fn percent(ratio: f64) -> String {
+    format!("{:.0}%", 100.0 * ratio)
+}
+
+fn mebibytes(bytes: u64) -> String {
+    format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20))
+}
+
+fn seconds(seconds: f64) -> String {
+    let units = [(86_400.0, "d"), (3600.0, "h"), (60.0, "min")];
+    let (size, unit) = units.into_iter().find(|(size, _)| seconds >= 2.0 * size).unwrap_or((1.0, "s"));
+    format!("{} {unit}", (seconds / size).floor())
+}
