@@ -1,0 +1,131 @@
+# Each alert has a section of its own name in docs/runbook.md.
+groups:
+  - name: diagate-service
+    rules:
+      - alert: DiagateEmergencyRefused
+        expr: sum by (job, instance, reason) (increase(diagate_requests_refused_total{class="emergency", cause=~"overload|unavailable"}[2m])) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} is refusing emergency requests ({{ $labels.reason }})."
+
+      - alert: DiagatePriorityRefused
+        expr: sum by (job, instance, reason) (increase(diagate_requests_refused_total{class="priority", cause=~"overload|unavailable"}[2m])) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} is refusing priority requests ({{ $labels.reason }})."
+
+      - alert: DiagateShedding
+        expr: |
+          sum by (job, instance) (rate(diagate_requests_refused_total{cause="overload"}[2m]))
+            / sum by (job, instance) (rate(diagate_requests_received_total[2m])) > 0.01
+        for: 3m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} sheds {{ $value | humanizePercentage }} of its requests."
+
+      - alert: DiagateRequestsFailing
+        expr: |
+          sum by (job, instance) (rate(diagate_requests_refused_total{cause="unavailable"}[2m]))
+            / sum by (job, instance) (rate(diagate_requests_received_total[2m])) > 0.01
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the requests at {{ $labels.instance }} find no server to answer."
+
+      - alert: DiagateRequestsRejected
+        expr: |
+          sum by (job, instance) (rate(diagate_requests_refused_total{cause="request"}[5m]))
+            / sum by (job, instance) (rate(diagate_requests_received_total[5m])) > 0.1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the requests at {{ $labels.instance }} cannot be routed."
+
+  - name: diagate-servers
+    rules:
+      - alert: DiagatePoolDown
+        expr: sum by (job, instance, pool) (diagate_server_up{pool!=""}) == 0
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has no server in use in pool {{ $labels.pool }}."
+
+      - alert: DiagateServerDown
+        # The state is summed away, or each attempt to reconnect would start the wait again.
+        expr: sum without (state) (diagate_server_state{state!~"up|draining"}) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot use {{ $labels.server }}."
+
+      - alert: DiagateServerLeftDrained
+        expr: sum without (state) (diagate_server_state{state="draining"}) > 0
+        for: 4h
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.server }} has been drained at {{ $labels.instance }} for hours."
+
+      - alert: DiagateServerSlow
+        expr: histogram_quantile(0.99, rate(diagate_server_latency_seconds_bucket[2m])) > 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.server }} takes over a second for more than 1% of its answers."
+
+      - alert: DiagateServerAsksForLess
+        expr: group without (scope) (diagate_server_reduction_ratio > 0 or diagate_server_allowed_requests_per_second)
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.server }} keeps reporting overload."
+
+  - name: diagate-relay
+    rules:
+      - alert: DiagateDown
+        expr: up{job="diagate"} == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer Prometheus."
+
+      - alert: DiagateWorkerBusy
+        expr: max without (worker) (avg_over_time(diagate_worker_load_ratio[2m])) > 0.8
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "A worker of {{ $labels.instance }} is {{ $value | humanizePercentage }} busy."
+
+      - alert: DiagateDescriptorsLow
+        expr: diagate_process_open_fds / diagate_process_max_fds > 0.8
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} uses {{ $value | humanizePercentage }} of its file descriptors."
+
+      - alert: DiagatePeersRejected
+        expr: increase(diagate_connections_closed_total{reason=~"unknown_peer|wrong_identity|tls|capabilities|too_many_.*"}[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps turning peers away ({{ $labels.reason }})."
+
+      - alert: DiagateReloadFailed
+        expr: diagate_last_reload_failed == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} could not load its configuration, and would not survive a restart."
+
+      - alert: DiagateRestartNeeded
+        expr: diagate_restart_needed == 1
+        for: 1h
+        labels: { severity: info }
+        annotations:
+          summary: "{{ $labels.instance }} has changed settings that only a restart applies."
+
+      - alert: DiagateTableStale
+        expr: diagate_table_stale == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot follow {{ $labels.table }}."

@@ -1,0 +1,181 @@
+# promtool test rules grafana/prometheus/alerts_test.yml
+# In each test, instance "a" must raise the alert and instance "b" must not.
+rule_files: [alerts.yml]
+evaluation_interval: 15s
+
+tests:
+  - name: one refused emergency or priority request is enough, but an unknown user is not
+    interval: 15s
+    input_series:
+      - { series: 'diagate_requests_refused_total{instance="a",class="emergency",cause="overload",reason="overload"}', values: 0x8 1x40 }
+      - { series: 'diagate_requests_refused_total{instance="a",class="priority",cause="unavailable",reason="timeout"}', values: 0x8 1x40 }
+      - { series: 'diagate_requests_refused_total{instance="b",class="emergency",cause="request",reason="user_unknown"}', values: 0+5x48 }
+      - { series: 'diagate_requests_refused_total{instance="b",class="ordinary",cause="overload",reason="overload"}', values: 0+900x48 }
+    alert_rule_test:
+      - { eval_time: 2m, alertname: DiagateEmergencyRefused }
+      - eval_time: 2m15s
+        alertname: DiagateEmergencyRefused
+        exp_alerts:
+          - exp_labels: { instance: a, reason: overload, severity: critical }
+            exp_annotations: { summary: a is refusing emergency requests (overload). }
+      - eval_time: 2m15s
+        alertname: DiagatePriorityRefused
+        exp_alerts:
+          - exp_labels: { instance: a, reason: timeout, severity: critical }
+            exp_annotations: { summary: a is refusing priority requests (timeout). }
+      - { eval_time: 5m, alertname: DiagateEmergencyRefused }
+
+  - name: lasting refusals count by their cause, and a short burst does not
+    interval: 15s
+    input_series:
+      - { series: 'diagate_requests_received_total{instance="a"}', values: 0+1000x80 }
+      - { series: 'diagate_requests_refused_total{instance="a",cause="overload"}', values: 0+500x80 }
+      - { series: 'diagate_requests_refused_total{instance="a",cause="unavailable"}', values: 0+50x80 }
+      - { series: 'diagate_requests_refused_total{instance="a",cause="request"}', values: 0+200x80 }
+      - { series: 'diagate_requests_received_total{instance="b"}', values: 0+1000x80 }
+      - { series: 'diagate_requests_refused_total{instance="b",cause="overload"}', values: 0x8 900x72 }
+      - { series: 'diagate_requests_refused_total{instance="b",cause="unavailable"}', values: 0+5x80 }
+      - { series: 'diagate_requests_refused_total{instance="b",cause="request"}', values: 0+50x80 }
+      - { series: 'diagate_requests_refused_total{instance="b",cause="redirect"}', values: 0+500x80 }
+    alert_rule_test:
+      - eval_time: 3m45s
+        alertname: DiagateShedding
+        exp_alerts:
+          - exp_labels: { instance: a, severity: warning }
+            exp_annotations: { summary: a sheds 50% of its requests. }
+      - eval_time: 4m
+        alertname: DiagateRequestsFailing
+        exp_alerts:
+          - exp_labels: { instance: a, severity: critical }
+            exp_annotations: { summary: 5% of the requests at a find no server to answer. }
+      - eval_time: 11m
+        alertname: DiagateRequestsRejected
+        exp_alerts:
+          - exp_labels: { instance: a, severity: warning }
+            exp_annotations: { summary: 20% of the requests at a cannot be routed. }
+
+  - name: a pool is down only without any server, and other instances are no pool
+    interval: 15s
+    input_series:
+      - { series: 'diagate_server_up{instance="a",pool="east",server="hss1"}', values: 0x8 }
+      - { series: 'diagate_server_up{instance="a",pool="east",server="hss2"}', values: 0x8 }
+      - { series: 'diagate_server_up{instance="b",pool="east",server="hss1"}', values: 0x8 }
+      - { series: 'diagate_server_up{instance="b",pool="east",server="hss2"}', values: 1x8 }
+      - { series: 'diagate_server_up{instance="b",server="dra2"}', values: 0x8 }
+    alert_rule_test:
+      - eval_time: 30s
+        alertname: DiagatePoolDown
+        exp_alerts:
+          - exp_labels: { instance: a, pool: east, severity: critical }
+            exp_annotations: { summary: a has no server in use in pool east. }
+
+  - name: a server that keeps reconnecting is down, and one under maintenance is not
+    interval: 15s
+    input_series:
+      - { series: 'diagate_server_state{instance="a",server="hss1",state="down"}', values: 1 0 1 0 1 0 1 0 }
+      - { series: 'diagate_server_state{instance="a",server="hss1",state="connecting"}', values: 0 1 0 1 0 1 0 1 }
+      - { series: 'diagate_server_state{instance="b",server="hss1",state="down"}', values: 0x7 }
+      - { series: 'diagate_server_state{instance="b",server="hss1",state="draining"}', values: 1x7 }
+    alert_rule_test:
+      - eval_time: 1m30s
+        alertname: DiagateServerDown
+        exp_alerts:
+          - exp_labels: { instance: a, server: hss1, severity: warning }
+            exp_annotations: { summary: a cannot use hss1. }
+
+  - name: what was forgotten is brought up after a while
+    interval: 1m
+    input_series:
+      - { series: 'diagate_server_state{instance="a",server="hss1",state="draining"}', values: 1x250 }
+      - { series: 'diagate_server_state{instance="b",server="hss1",state="draining"}', values: 0x100 1x150 }
+      - { series: 'diagate_restart_needed{instance="a"}', values: 1x70 }
+      - { series: 'diagate_restart_needed{instance="b"}', values: 0x30 1x40 }
+      - { series: 'diagate_last_reload_failed{instance="a"}', values: 1x10 }
+      - { series: 'diagate_last_reload_failed{instance="b"}', values: 1x3 0x7 }
+    alert_rule_test:
+      - eval_time: 4h1m
+        alertname: DiagateServerLeftDrained
+        exp_alerts:
+          - exp_labels: { instance: a, server: hss1, severity: warning }
+            exp_annotations: { summary: hss1 has been drained at a for hours. }
+      - eval_time: 1h1m
+        alertname: DiagateRestartNeeded
+        exp_alerts:
+          - exp_labels: { instance: a, severity: info }
+            exp_annotations: { summary: a has changed settings that only a restart applies. }
+      - eval_time: 6m
+        alertname: DiagateReloadFailed
+        exp_alerts:
+          - exp_labels: { instance: a, severity: warning }
+            exp_annotations: { summary: "a could not load its configuration, and would not survive a restart." }
+
+  - name: a server is slow, or says that it is overloaded in either way
+    interval: 15s
+    input_series:
+      - { series: 'diagate_server_latency_seconds_bucket{instance="a",server="hss1",le="1"}', values: 0+950x30 }
+      - { series: 'diagate_server_latency_seconds_bucket{instance="a",server="hss1",le="2.5"}', values: 0+1000x30 }
+      - { series: 'diagate_server_latency_seconds_bucket{instance="a",server="hss1",le="+Inf"}', values: 0+1000x30 }
+      - { series: 'diagate_server_latency_seconds_bucket{instance="b",server="hss1",le="1"}', values: 0+995x30 }
+      - { series: 'diagate_server_latency_seconds_bucket{instance="b",server="hss1",le="2.5"}', values: 0+1000x30 }
+      - { series: 'diagate_server_latency_seconds_bucket{instance="b",server="hss1",le="+Inf"}', values: 0+1000x30 }
+      - { series: 'diagate_server_reduction_ratio{instance="a",server="hss1",scope="host"}', values: 0.3x30 }
+      - { series: 'diagate_server_reduction_ratio{instance="a",server="hss2",scope="host"}', values: 0x30 }
+      - { series: 'diagate_server_allowed_requests_per_second{instance="a",server="hss2",scope="host"}', values: 500x30 }
+      - { series: 'diagate_server_reduction_ratio{instance="b",server="hss1",scope="host"}', values: 0x30 }
+    alert_rule_test:
+      - eval_time: 6m
+        alertname: DiagateServerSlow
+        exp_alerts:
+          - exp_labels: { instance: a, server: hss1, severity: warning }
+            exp_annotations: { summary: hss1 takes over a second for more than 1% of its answers. }
+      - eval_time: 6m
+        alertname: DiagateServerAsksForLess
+        exp_alerts:
+          - exp_labels: { instance: a, server: hss1, severity: warning }
+            exp_annotations: { summary: hss1 keeps reporting overload. }
+          - exp_labels: { instance: a, server: hss2, severity: warning }
+            exp_annotations: { summary: hss2 keeps reporting overload. }
+
+  - name: the relay itself is in trouble
+    interval: 15s
+    input_series:
+      - { series: 'up{job="diagate",instance="a"}', values: 0x60 }
+      - { series: 'up{job="node",instance="b"}', values: 0x60 }
+      - { series: 'diagate_worker_load_ratio{instance="a",worker="0"}', values: 0.1x60 }
+      - { series: 'diagate_worker_load_ratio{instance="a",worker="1"}', values: 0.9x60 }
+      - { series: 'diagate_worker_load_ratio{instance="b",worker="0"}', values: 0.7x60 }
+      - { series: 'diagate_process_open_fds{instance="a"}', values: 900x60 }
+      - { series: 'diagate_process_max_fds{instance="a"}', values: 1000x60 }
+      - { series: 'diagate_process_open_fds{instance="b"}', values: 900x60 }
+      - { series: 'diagate_process_max_fds{instance="b"}', values: 65536x60 }
+      - { series: 'diagate_connections_closed_total{instance="a",reason="unknown_peer"}', values: 0+1x60 }
+      - { series: 'diagate_connections_closed_total{instance="b",reason="unknown_peer"}', values: 0 1x59 }
+      - { series: 'diagate_connections_closed_total{instance="b",reason="disconnect"}', values: 0+1x60 }
+      - { series: 'diagate_table_stale{instance="a",table="redis://db"}', values: 1x60 }
+      - { series: 'diagate_table_stale{instance="b",table="redis://db"}', values: 0x60 }
+    alert_rule_test:
+      - eval_time: 45s
+        alertname: DiagateDown
+        exp_alerts:
+          - exp_labels: { job: diagate, instance: a, severity: critical }
+            exp_annotations: { summary: a does not answer Prometheus. }
+      - eval_time: 6m
+        alertname: DiagateWorkerBusy
+        exp_alerts:
+          - exp_labels: { instance: a, severity: warning }
+            exp_annotations: { summary: A worker of a is 90% busy. }
+      - eval_time: 2m
+        alertname: DiagateDescriptorsLow
+        exp_alerts:
+          - exp_labels: { instance: a, severity: warning }
+            exp_annotations: { summary: a uses 90% of its file descriptors. }
+      - eval_time: 11m
+        alertname: DiagatePeersRejected
+        exp_alerts:
+          - exp_labels: { instance: a, reason: unknown_peer, severity: warning }
+            exp_annotations: { summary: a keeps turning peers away (unknown_peer). }
+      - eval_time: 2m
+        alertname: DiagateTableStale
+        exp_alerts:
+          - exp_labels: { instance: a, table: "redis://db", severity: warning }
+            exp_annotations: { summary: "a cannot follow redis://db." }

@@ -1,0 +1,1 @@
+"""The metrics, dashboards, alerts and status page, in the programs that operators read them with."""
