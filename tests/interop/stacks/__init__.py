@@ -1,0 +1,1 @@
+"""The programs that the relay is tested against."""
