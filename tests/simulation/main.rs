@@ -1,0 +1,11 @@
+//! The relay between simulated CSCFs and HSSs, on a pretend network with a pretend clock.
+//!
+//! `cargo test --test simulation -- --nocapture` prints the figures.
+
+mod faults;
+mod random;
+mod reports;
+mod setup;
+mod storm;
+mod wire;
+mod world;
