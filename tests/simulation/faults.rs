@@ -22,7 +22,9 @@ fn setup(rate: f64) -> Setup {
 /// `fault` runs the world from the fault's start to its end. `passed_on` is the most errors of the server's own
 /// that may reach the clients, as a time's worth of requests.
 fn check_with(name: &str, passed_on: f64, fault: impl Fn(&mut World)) {
-    for (rate, workers, balance) in [(200.0, 1, Balance::Load), (2000.0, 2, Balance::Load), (1000.0, 1, Balance::Identity)] {
+    for (rate, workers, balance) in
+        [(200.0, 1, Balance::Load), (2000.0, 2, Balance::Load), (1000.0, 1, Balance::Identity)]
+    {
         let mut setup = Setup { workers, ..setup(rate) };
         setup.relay.pools[0].balance = balance;
         let mut world = World::new(setup);
@@ -84,7 +86,10 @@ fn sending_dpr() {
 fn flapping() {
     for down in [Condition::Dead, Condition::Frozen] {
         check(&format!("flapping, {down:?}"), |world| {
-            for (time, condition) in [1.9, 2.2, 2.3, 3.5, 4.6, 4.7, 5.0, 5.6, 6.8].into_iter().zip([down, Condition::Running].into_iter().cycle()) {
+            for (time, condition) in [1.9, 2.2, 2.3, 3.5, 4.6, 4.7, 5.0, 5.6, 6.8]
+                .into_iter()
+                .zip([down, Condition::Running].into_iter().cycle())
+            {
                 world.set_condition(0, condition);
                 world.run_to(time);
             }

@@ -67,7 +67,8 @@ fn random_setup(random: &mut Rng) -> Setup {
 /// A UAA that nobody asked for.
 fn stray_answer(random: &mut Rng) -> Vec<u8> {
     let (mut bytes, hop_by_hop) = (Vec::new(), random.u32(..));
-    let header = Header { command: command::USER_AUTHORIZATION, application: application::CX, hop_by_hop, ..Header::default() };
+    let header =
+        Header { command: command::USER_AUTHORIZATION, application: application::CX, hop_by_hop, ..Header::default() };
     Writer::message(&mut bytes, header, |_| {});
     bytes
 }
@@ -84,7 +85,8 @@ fn cause_fault(world: &mut World, original: &Setup, random: &mut Rng) -> String 
             format!("server {server} is {condition:?}")
         }
         4 => {
-            let behaviour = pick(random, &[Behaviour::Ignore, Behaviour::Fail(3002), Behaviour::Fail(5012), Behaviour::Serve]);
+            let behaviour =
+                pick(random, &[Behaviour::Ignore, Behaviour::Fail(3002), Behaviour::Fail(5012), Behaviour::Serve]);
             world.hss(server).servers[0].behaviour = behaviour;
             format!("server {server} turns to {behaviour:?}")
         }
@@ -175,7 +177,10 @@ fn simulate(seed: u64, narrate: bool) -> String {
     assert!(received >= loads[0].requests_with_warmup);
     assert_eq!(received, ended, "the counters do not add up");
     for report in &reports {
-        assert!(report.held == 0 && report.clients.is_empty() && report.overload.is_empty(), "state is left: {report:#?}");
+        assert!(
+            report.held == 0 && report.clients.is_empty() && report.overload.is_empty(),
+            "state is left: {report:#?}"
+        );
         for server in &report.servers {
             assert_eq!((server.pending, server.queued), (0, 0), "state is left: {server:#?}");
             // Only a request can end an ejection, and none has come.

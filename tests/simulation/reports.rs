@@ -35,7 +35,10 @@ fn refused(counts: &Activity) -> f64 {
 fn a_loss_report_is_met_without_touching_priority_traffic() {
     for (scope, workers) in SCOPES.into_iter().zip([1, 2, 1]) {
         for percent in [10, 50, 90] {
-            let report = run(Setup { workers, ..Setup::new([reporting(scope, Demand::Loss(percent))], [uars(2000.0, 0.05, 5.0)]) });
+            let report = run(Setup {
+                workers,
+                ..Setup::new([reporting(scope, Demand::Loss(percent))], [uars(2000.0, 0.05, 5.0)])
+            });
             let met = 100.0 * report.refused as f64 / report.requests as f64;
             println!("{scope:?} report of {percent}% loss: {met:.2}% refused");
             assert!((met - f64::from(percent)).abs() <= 2.0, "{report}");
@@ -47,19 +50,26 @@ fn a_loss_report_is_met_without_touching_priority_traffic() {
 #[test]
 fn priority_traffic_is_cut_only_by_what_the_rest_cannot_give() {
     let report = run(Setup::new([reporting(Scope::Host, Demand::Loss(90))], [uars(2000.0, 0.2, 5.0)]));
-    let [ordinary, emergency] = [&report.classes.ordinary, &report.classes.emergency].map(|class| refused(&class.counts));
-    println!("90% loss with 20% emergencies: {ordinary:.1}% of ordinary and {emergency:.1}% of emergency requests refused");
+    let [ordinary, emergency] =
+        [&report.classes.ordinary, &report.classes.emergency].map(|class| refused(&class.counts));
+    println!(
+        "90% loss with 20% emergencies: {ordinary:.1}% of ordinary and {emergency:.1}% of emergency requests refused"
+    );
     assert!(ordinary > 99.5 && (emergency - 50.0).abs() < 5.0, "{report}");
 }
 
 #[test]
 fn a_loss_report_spares_registrations_under_way() {
     for percent in [10, 50, 90] {
-        let registrations = load::Settings { warmup: seconds(1.0), ..load(Workload::Registration, &[(0.0, 1000.0)], 5.0) };
+        let registrations =
+            load::Settings { warmup: seconds(1.0), ..load(Workload::Registration, &[(0.0, 1000.0)], 5.0) };
         let report = run(Setup::new([reporting(Scope::Host, Demand::Loss(percent))], [registrations]));
         let met = 100.0 * refused_share(during(&report, 1.0, 6.0));
         let useful = 4.0 * report.classes.ordinary.counts.completed as f64 / report.succeeded as f64;
-        println!("{percent}% loss of registrations: {met:.2}% refused, {:.1}% of the rest completed one", 100.0 * useful);
+        println!(
+            "{percent}% loss of registrations: {met:.2}% refused, {:.1}% of the rest completed one",
+            100.0 * useful
+        );
         assert!((met - f64::from(percent)).abs() <= 2.0 && useful > 0.97, "{report}");
     }
 }

@@ -32,7 +32,10 @@ pub struct Setup {
 }
 
 impl Setup {
-    pub fn new(servers: impl IntoIterator<Item = hss::Settings>, loads: impl IntoIterator<Item = load::Settings>) -> Setup {
+    pub fn new(
+        servers: impl IntoIterator<Item = hss::Settings>,
+        loads: impl IntoIterator<Item = load::Settings>,
+    ) -> Setup {
         let name = |(n, server)| hss::Settings { host: format!("hss{}.{REALM}", n + 1), ..server };
         let servers: Vec<_> = servers.into_iter().enumerate().map(name).collect();
         let name = |(n, load)| load::Settings { host: format!("cscf{}.{REALM}", 100 * n + 1), ..load };
@@ -43,7 +46,16 @@ impl Setup {
         relay.pools.push(PoolSettings::new("east", listed.collect()));
         relay.clients.push(ClientSettings::new("*"));
         relay.routes.push(RouteSettings { pool: Some("east".into()), ..Default::default() });
-        Setup { relay, instances: 1, workers: 1, servers, loads, table: None, step: Duration::from_micros(250), seed: 1 }
+        Setup {
+            relay,
+            instances: 1,
+            workers: 1,
+            servers,
+            loads,
+            table: None,
+            step: Duration::from_micros(250),
+            seed: 1,
+        }
     }
 }
 

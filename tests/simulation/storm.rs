@@ -139,8 +139,9 @@ fn servers_that_answer_3004_when_full() {
 fn a_storm_from_the_first_request() {
     for capacity in [500.0, 20_000.0] {
         Storm::new(capacity, 10.0).check("cold start", |setup| {
-            setup.loads[0].pace = Pace::Open { per_second: 10.0 * capacity / STEPS, changes: Vec::new(), poisson: true };
-            setup.loads[0].duration += std::mem::take(&mut setup.loads[0].warmup);
+            setup.loads[0].pace =
+                Pace::Open { per_second: 10.0 * capacity / STEPS, changes: Vec::new(), poisson: true };
+            (setup.loads[0].warmup, setup.loads[0].duration) = (seconds(0.0), setup.loads[0].duration + seconds(ONSET));
         });
     }
 }
@@ -211,7 +212,8 @@ fn capacity_halves_and_doubles() {
 
             let settled = during(&report, CHANGE + 2.0, ONSET + storm.lasts).chunks(4);
             let shares: Vec<f64> = settled.map(|second| completion_rate(second) * STEPS / after).collect();
-            let name = format!("{capacity:>6}/s to {after}/s, {}", if reports.is_some() { "reporting" } else { "silent" });
+            let name =
+                format!("{capacity:>6}/s to {after}/s, {}", if reports.is_some() { "reporting" } else { "silent" });
             println!("{name:<48} each second from 2 s on: {shares:.2?}; {}", describe_priority(&report, idle));
             assert!(shares.iter().all(|share| (0.9..=1.1).contains(share)), "{name}: {shares:?}");
             assert_priority_is_untouched(&report, idle);
@@ -233,7 +235,8 @@ fn nothing_is_refused_once_the_storm_has_passed() {
 fn the_client_over_its_fair_share_is_refused_first() {
     // Together they may have 1,000 registrations a second.
     let client = |rate| load::Settings { clients: 1, ..load(Workload::Registration, &[(0.0, rate)], 8.0) };
-    let reports = World::new(Setup::new([server(2000.0), server(2000.0)], [200.0, 2000.0, 8000.0].map(client))).finish();
+    let reports =
+        World::new(Setup::new([server(2000.0), server(2000.0)], [200.0, 2000.0, 8000.0].map(client))).finish();
     let rates: Vec<f64> = reports.iter().map(|report| completion_rate(during(report, 1.0, 8.0))).collect();
     println!("clients offering 200, 2000 and 8000 a second complete {rates:.0?}");
     assert_eq!(reports[0].refused, 0, "{}", reports[0]);

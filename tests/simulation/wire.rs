@@ -26,7 +26,16 @@ pub type Portion<'a> = &'a mut dyn FnMut(usize) -> usize;
 impl Wire {
     pub fn new(worker: usize, at_relay: relay::ConnectionId, peer: usize, endpoint: usize, at_peer: usize) -> Wire {
         let (at_relay, at_peer) = (Some(at_relay), Some(at_peer));
-        Wire { worker, peer, endpoint, at_relay, at_peer, to_relay: Vec::new(), to_peer: Vec::new(), relay_blocked: false }
+        Wire {
+            worker,
+            peer,
+            endpoint,
+            at_relay,
+            at_peer,
+            to_relay: Vec::new(),
+            to_peer: Vec::new(),
+            relay_blocked: false,
+        }
     }
 
     pub fn is_dead(&self) -> bool {

@@ -1,5 +1,6 @@
 //! The pretend network and its clock.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use diagate::internals::relay::{Batch, Effect, Link, Plan, Relay, ServerId, Sett
 use diagate::internals::sim::hss::Hss;
 use diagate::internals::sim::load::{self, Load, Population};
 use diagate::internals::sim::{Model, Side, hss};
-use diagate::internals::subscribers::{Location, Table};
+use diagate::internals::subscribers::{Location, Source, Table};
 use diagate::internals::time::Time;
 
 use crate::setup::{REALM, Setup, seconds};
@@ -249,7 +250,8 @@ impl World {
         let (now, Some(relay)) = (self.now, &mut self.workers[worker]) else { return };
         {
             let portion = &mut portion(self.splits, &mut self.random);
-            let passes = |wire: &&mut Wire| wire.worker == worker && self.peers[wire.peer].condition != Condition::CutOff;
+            let passes =
+                |wire: &&mut Wire| wire.worker == worker && self.peers[wire.peer].condition != Condition::CutOff;
             self.wires.iter_mut().filter(passes).for_each(|wire| wire.relay_reads(relay, portion, now));
         }
         if relay.poll_deadline() <= now {
@@ -277,7 +279,9 @@ impl World {
             None => return false,
             Some(Effect::Dial { server, host }) => self.dial(worker, server, &host),
             Some(Effect::Close { connection, last_words, .. }) => {
-                for wire in self.wires.iter_mut().filter(|wire| wire.worker == worker && wire.at_relay == Some(connection)) {
+                for wire in
+                    self.wires.iter_mut().filter(|wire| wire.worker == worker && wire.at_relay == Some(connection))
+                {
                     wire.to_peer.extend_from_slice(&last_words);
                     wire.at_relay = None;
                 }
@@ -353,5 +357,6 @@ fn instance_settings(setup: &Setup, instance: usize) -> Settings {
 fn table(users: &Population, settings: &Settings) -> Arc<Table> {
     let file = tempfile::Builder::new().suffix(".csv").tempfile().unwrap();
     users.write_table(std::io::BufWriter::new(file.as_file()), REALM, &["east".into()]).unwrap();
-    TABLE_OPEN
+    let location = Location::parse(&file.path().to_string_lossy(), Path::new("")).unwrap();
+    Source::open(&location, &settings.targets()).unwrap().subscribe().borrow().clone()
 }
