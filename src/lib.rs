@@ -2,7 +2,9 @@
 //!
 //! The product is the `diagate` binary.
 
+mod admin;
 mod cli;
+mod config;
 mod net;
 mod overload;
 mod peer;
@@ -26,6 +28,7 @@ pub mod internals {
             }
         };
     }
+    open!(config);
     open!(net);
     open!(overload);
     open!(peer);

@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use clap::value_parser;
 
-use super::simulator::{self, Interrupts, TlsArgs, parse_change, parse_duration, parse_name, parse_rate, parse_share};
+use super::runtime::{Interrupts, block_on};
+use super::simulator::{self, TlsArgs, parse_change, parse_duration, parse_name, parse_rate, parse_share};
 use crate::net::transport::Address;
 use crate::sim::driver::{self, Running, Way};
 use crate::sim::load::{Load, MpsMark, Pace, Population, Report, Settings, Workload};
@@ -191,7 +192,7 @@ pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
         write_subscribers(path, &settings, &args.phones.targets)?;
         return Ok(ExitCode::SUCCESS);
     }
-    let report = simulator::block_on(generate(&args, settings))?;
+    let report = block_on(generate(&args, settings))?;
     let text = if args.json { serde_json::to_string_pretty(&report)? + "\n" } else { report.to_string() };
     std::io::stdout().write_all(text.as_bytes())?;
     Ok(if report.lost == 0 && report.wrong_answers == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })

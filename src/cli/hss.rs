@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use clap::value_parser;
 
-use super::simulator::{self, Interrupts, TlsArgs, parse_change, parse_duration, parse_name, parse_rate};
+use super::runtime::{Interrupts, block_on};
+use super::simulator::{self, TlsArgs, parse_change, parse_duration, parse_name, parse_rate};
 use crate::net::transport::{Address, Listener, SocketOptions};
 use crate::sim::driver::{Running, Way};
 use crate::sim::hss::{Behaviour, Counts, Demand, Hss, LoadReport, Overload, Scope, Settings};
@@ -164,7 +165,7 @@ impl Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
-    let hss = simulator::block_on(serve(&args))?;
+    let hss = block_on(serve(&args))?;
     let mut out = io::stdout().lock();
     if args.json {
         let counts: BTreeMap<_, _> = hss.servers.iter().map(|server| (&server.origin.host, &server.counts)).collect();

@@ -1,29 +1,74 @@
 //! The command line.
 
+mod admin;
 mod bench;
+mod check;
+mod explain;
 mod hss;
+mod init;
+mod run;
+mod runtime;
 mod simulator;
 
+use std::error::Error;
+use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
+
+const EXAMPLES: &str = "\
+Examples:
+  diagate demo                          see a storm handled, with no set-up
+  diagate init                          write diagate.toml
+  diagate run --config diagate.toml";
 
 #[derive(Parser)]
-#[command(version, about)]
+#[command(name = "diagate", version, about, after_help = EXAMPLES)]
 enum Command {
+    /// Run the relay
+    Run(run::Args),
+    /// Check a configuration and its subscriber tables
+    Check(check::Args),
+    /// Show where a subscriber's requests go, and why
+    Explain(explain::Args),
+    /// Write a configuration to start from
+    Init(init::Args),
+    #[command(flatten)]
+    Admin(admin::Command),
     /// Load a Diameter node with Cx requests, and check every answer
     Bench(bench::Args),
     /// Play one or more HSSs
     Hss(hss::Args),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  diagate completions bash > /etc/bash_completion.d/diagate")]
+    Completions { shell: clap_complete::Shell },
 }
 
+/// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
+        Command::Run(args) => run::run(args),
+        Command::Check(args) => check::run(args),
+        Command::Explain(args) => explain::run(args),
+        Command::Init(args) => init::run(args),
+        Command::Admin(command) => runtime::block_on(async { Ok(command.run().await.map(|()| ExitCode::SUCCESS)?) }),
         Command::Bench(args) => bench::run(args),
         Command::Hss(args) => hss::run(args),
+        Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| {
+        // As after `| head`.
+        if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
+            return ExitCode::SUCCESS;
+        }
         eprintln!("error: {error}");
         ExitCode::FAILURE
     })
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<ExitCode, Box<dyn Error>> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "diagate", &mut script);
+    std::io::stdout().write_all(&script)?;
+    Ok(ExitCode::SUCCESS)
 }

@@ -4,9 +4,7 @@ use std::error::Error;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{Signal, SignalKind, signal};
-
+use super::runtime::Interrupts;
 use crate::net::transport::{self, Address, Scheme, Tls};
 use crate::sim::Model;
 use crate::sim::driver::{self, Finished, Running};
@@ -45,22 +43,7 @@ impl TlsArgs {
     }
 }
 
-/// SIGINT and SIGTERM.
-pub struct Interrupts([Signal; 2]);
-
 impl Interrupts {
-    pub fn new() -> std::io::Result<Interrupts> {
-        Ok(Interrupts([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
-    }
-
-    pub async fn next(&mut self) {
-        let [interrupt, terminate] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    }
-
     /// Waits for the model to finish, and passes each signal on to it.
     pub async fn attend<M: Model + Send + 'static>(&mut self, mut running: Running<M>) -> std::io::Result<Finished<M>> {
         loop {
@@ -70,14 +53,6 @@ impl Interrupts {
             }
         }
     }
-}
-
-/// Runs everything on the calling thread, with as many file descriptors as the system allows.
-pub fn block_on<T>(work: impl Future<Output = Result<T, Box<dyn Error>>>) -> Result<T, Box<dyn Error>> {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    // Without it, connecting fails with a message that says why.
-    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }
 
 pub fn unix_millis() -> u64 {

@@ -1,0 +1,72 @@
+//! `diagate explain`: where one identity goes, and why.
+
+use std::error::Error;
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use super::check::load_tables;
+use crate::config;
+use crate::net::Settings;
+use crate::relay::Plan;
+use crate::relay::report::Explanation;
+use crate::routing::Balance;
+use crate::subscribers::Identity;
+use crate::wire::codes::application;
+
+const EXAMPLES: &str = "\
+Examples:
+  diagate explain --config diagate.toml sip:alice@ims.example.org
+  diagate explain --config diagate.toml tel:+493012345
+  diagate explain --config diagate.toml 262011234567890@ims.mnc001.mcc262.3gppnetwork.org";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The configuration file
+    #[arg(long, short, value_name = "FILE")]
+    config: PathBuf,
+    /// A public identity (sip: or tel:), a private one (user@realm) or an IMSI
+    identity: String,
+}
+
+pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
+    let settings = config::load(&args.config)?.settings;
+    let plan = Plan::new(settings.relay.clone(), load_tables(&settings)?, 1);
+    let (identity, mut canonical) = (Identity::from_text(args.identity.trim()), Vec::new());
+    identity.write_canonical(&mut canonical);
+    let mut out = std::io::stdout().lock();
+    writeln!(out, "canonical  {}", String::from_utf8_lossy(&canonical))?;
+    for explanation in plan.explain(identity) {
+        writeln!(out)?;
+        for (label, text) in describe(&explanation, &settings) {
+            writeln!(out, "{label:<10} {text}")?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn describe(explanation: &Explanation, settings: &Settings) -> Vec<(&'static str, String)> {
+    let route = &settings.relay.routes[explanation.route];
+    let name = |&id: &u32| application::NAMED.iter().find(|named| named.1 == id).map_or(id.to_string(), |n| n.0.into());
+    let applications = route.applications.as_ref().map(|ids| ids.iter().map(name).collect::<Vec<_>>().join(", "));
+    let (realm, applications) = (route.realm.as_deref().unwrap_or("*"), applications.unwrap_or("all applications".into()));
+    let mut lines = vec![("route", format!("{realm} ({applications})"))];
+    if let Some(table) = route.table.map(|index| &settings.tables[index]) {
+        let row = explanation.row.as_ref().map_or("none matches", |row| &row.row);
+        lines.push(("row", format!("{row}, in {table}")));
+    }
+    let Some(pool) = settings.relay.pools.iter().find(|pool| Some(&pool.name) == explanation.pool.as_ref()) else {
+        lines.push(("pool", "none: the user is unknown, and gets Experimental-Result 5001".into()));
+        return lines;
+    };
+    let is_pinned = explanation.row.as_ref().is_some_and(|row| row.found.target >= settings.relay.pools.len());
+    let order = match pool.balance {
+        Balance::Load if !is_pinned => "shared by weight and load",
+        _ => "the first that is up",
+    };
+    lines.push(("pool", pool.name.clone()));
+    lines.push(("servers", format!("{} ({order})", explanation.servers.join(", "))));
+    lines.push(("priority", explanation.priority.to_string()));
+    lines
+}

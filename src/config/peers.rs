@@ -1,0 +1,172 @@
+//! The entries that say who connects where: listeners, clients, pools and instances.
+
+use std::collections::HashMap;
+
+use ipnet::IpNet;
+use toml::Spanned;
+
+use super::problem::Problem;
+use super::schema;
+use super::values::{Address, Name, Network, Number};
+use crate::net::transport::{self, Scheme, SctpOptions, SocketOptions};
+use crate::net::{Endpoint, Settings};
+use crate::relay::{ClientSettings, PoolSettings, ServerSettings};
+
+pub(super) struct Peers<'a> {
+    settings: &'a mut Settings,
+    sctp: SctpOptions,
+    /// What each name, in lower case, already stands for. A table's targets must not be ambiguous.
+    names: HashMap<String, &'static str>,
+}
+
+impl<'a> Peers<'a> {
+    pub fn new(settings: &'a mut Settings, sctp: SctpOptions) -> Peers<'a> {
+        let names = HashMap::from([(settings.relay.host.to_ascii_lowercase(), "this relay")]);
+        Peers { settings, sctp, names }
+    }
+
+    pub fn add_listener(&mut self, listen: &schema::Listen) -> Result<(), Problem> {
+        let endpoint = self.endpoint(&listen.address, listen.dscp)?;
+        if endpoint.address.port() != 0 && self.settings.listeners.iter().any(|other| other.address == endpoint.address) {
+            return Err(Problem::at(&listen.address, "this listener is there twice; remove one"));
+        }
+        self.settings.listeners.push(endpoint);
+        Ok(())
+    }
+
+    pub fn add_pool(&mut self, pool: schema::Pool) -> Result<(), Problem> {
+        self.claim(&pool.name, "a pool")?;
+        if pool.server.is_empty() {
+            return Err(Problem::at(&pool.name, "this pool has no server; add [[pool.server]] below it"));
+        }
+        let servers = pool.server.into_iter().map(|server| self.server(server, "a server"));
+        let default = PoolSettings::new(&pool.name.get_ref().0, servers.collect::<Result<_, _>>()?);
+        self.settings.relay.pools.push(PoolSettings {
+            balance: pool.balance.unwrap_or(default.balance),
+            timeout: pool.timeout.map_or(default.timeout, |period| period.0),
+            queue_wait: pool.queue_wait.map_or(default.queue_wait, |period| period.0),
+            divert: pool.divert.unwrap_or(default.divert),
+            resend: pool.resend.unwrap_or(default.resend),
+            follow_redirects: pool.follow_redirects.unwrap_or(default.follow_redirects),
+            insert_drmp: pool.insert_drmp.unwrap_or(default.insert_drmp),
+            ..default
+        });
+        Ok(())
+    }
+
+    pub fn add_instance(&mut self, instance: schema::Server) -> Result<(), Problem> {
+        let instance = self.server(instance, "an instance")?;
+        self.settings.relay.instances.push(ServerSettings { agent: true, ..instance });
+        Ok(())
+    }
+
+    /// After the listeners, pools and instances.
+    pub fn add_client(&mut self, client: schema::Client) -> Result<(), Problem> {
+        let default = ClientSettings::new(&client.host.get_ref().0);
+        if let Some(owner) = self.names.get(&default.host.to_ascii_lowercase()).filter(|&&owner| owner != "a pool") {
+            return Err(Problem::at(&client.host, format!("this is the name of {owner}, so no client may take it")));
+        }
+        let require_tls = client.require_tls.unwrap_or(default.require_tls);
+        if require_tls && !self.listens_for_tls() {
+            return Err(Problem::at(&client.host, "this client requires TLS, but there is no tls:// listener"));
+        }
+        self.settings.relay.clients.push(ClientSettings {
+            from: networks(client.from)?,
+            require_tls,
+            trust_priority: client.trust_priority.unwrap_or(default.trust_priority),
+            advertise: client.advertise.map(|applications| applications.0),
+            action: client.action,
+            refusal_code: client.refusal_code.map(|code| code.0),
+            max_rate: client.max_rate.map(|rate| rate.0),
+            send_reports: client.send_reports.unwrap_or(default.send_reports),
+            ..default
+        });
+        Ok(())
+    }
+
+    fn server(&mut self, server: schema::Server, role: &'static str) -> Result<ServerSettings, Problem> {
+        self.claim(&server.host, role)?;
+        let (host, from) = (&server.host.get_ref().0, networks(server.from)?);
+        let address = server.address.as_ref().map(|address| &address.get_ref().0);
+        match &server.address {
+            Some(at) if at.get_ref().0.port() == 0 => return Err(Problem::at(at, "port 0 cannot be dialled")),
+            Some(address) => {
+                let mut endpoint = self.endpoint(address, server.dscp)?;
+                endpoint.options.source = server.source;
+                self.settings.dial.insert(host.clone(), endpoint);
+            }
+            None if from.is_empty() && !self.listens_for_tls() => {
+                let remedy = "give it an `address` to dial, or the networks `from` which it dials the relay";
+                return Err(Problem::at(&server.host, format!("it could never be connected; {remedy}")));
+            }
+            None => {}
+        }
+        if let Some(uri) = server.uri.as_ref().filter(|uri| !is_diameter_uri(uri.get_ref())) {
+            return Err(Problem::at(uri, r#"write a DiameterURI, as in "aaa://hss1.example.org:3868;transport=sctp""#));
+        }
+        let default = ServerSettings::new(host, "");
+        Ok(ServerSettings {
+            address: address.map(ToString::to_string),
+            uri: server.uri.map(Spanned::into_inner).or(address.map(|at| uri(host, at))).unwrap_or(default.uri),
+            from,
+            require_tls: server.require_tls.unwrap_or(address.is_some_and(|address| address.scheme() == Scheme::Tls)),
+            weight: server.weight.map_or(default.weight, |weight| weight.0),
+            max_pending: server.max_pending.map(|count| count.0),
+            max_rate: server.max_rate.map(|rate| rate.0),
+            trust_reports: server.trust_reports.unwrap_or(default.trust_reports),
+            trust_priority: server.trust_priority.unwrap_or(default.trust_priority),
+            agent: server.agent.unwrap_or(default.agent),
+            advertise: server.advertise.map(|applications| applications.0),
+            host: default.host,
+        })
+    }
+
+    fn endpoint(&self, address: &Spanned<Address>, dscp: Option<Number<0, 63>>) -> Result<Endpoint, Problem> {
+        if address.get_ref().0.scheme() == Scheme::Tls && self.settings.tls.is_none() {
+            return Err(Problem::at(address, "a tls:// address needs [tls], with `certificate`, `key` and `ca`"));
+        }
+        let options = SocketOptions {
+            dscp: dscp.map(|dscp| dscp.0 as u8),
+            source: Vec::new(),
+            sctp: self.sctp.clone(),
+            max_message: Some(self.settings.relay.limits.max_message),
+        };
+        Ok(Endpoint { address: address.get_ref().0.clone(), options })
+    }
+
+    fn listens_for_tls(&self) -> bool {
+        self.settings.listeners.iter().any(|listener| listener.address.scheme() == Scheme::Tls)
+    }
+
+    fn claim(&mut self, name: &Spanned<Name>, role: &'static str) -> Result<(), Problem> {
+        match self.names.insert(name.get_ref().0.to_ascii_lowercase(), role) {
+            Some(owner) => Err(Problem::at(name, format!("this is already the name of {owner}; each needs its own"))),
+            None => Ok(()),
+        }
+    }
+}
+
+/// An empty list reads as "from nowhere" but would mean "from anywhere".
+fn networks(from: Option<Spanned<Vec<Network>>>) -> Result<Vec<IpNet>, Problem> {
+    match from {
+        Some(list) if list.get_ref().is_empty() => Err(Problem::at(&list, "list a network, or leave `from` out")),
+        from => Ok(from.into_iter().flat_map(Spanned::into_inner).map(|network| network.0).collect()),
+    }
+}
+
+/// RFC 6733 §4.3.1.
+fn uri(host: &str, address: &transport::Address) -> String {
+    let (scheme, transport) = match address.scheme() {
+        Scheme::Tls => ("aaas", Scheme::Tcp),
+        plain => ("aaa", plain),
+    };
+    format!("{scheme}://{host}:{};transport={transport}", address.port())
+}
+
+fn is_diameter_uri(text: &str) -> bool {
+    let rest = text.strip_prefix("aaa://").or(text.strip_prefix("aaas://"));
+    let host = rest.and_then(|rest| rest.split([':', ';']).next());
+    text.len() <= 512
+        && text.bytes().all(|byte| byte.is_ascii_graphic())
+        && host.is_some_and(|host| Name::try_from(host.to_owned()).is_ok())
+}

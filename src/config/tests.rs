@@ -1,0 +1,164 @@
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::*;
+use crate::overload::Rule;
+
+const REFERENCE: &str = include_str!("../../docs/configuration.md");
+const NODE: &str = "[node]\nhost = \"dra\"\nrealm = \"ims\"\n";
+const LISTEN: &str = "[[listen]]\naddress = \"tcp://127.0.0.1\"\n";
+const POOL: &str = "[[pool]]\nname = \"east\"\n";
+const SERVER: &str = "[[pool.server]]\nhost = \"hss1\"\naddress = \"tcp://[::1]:3871\"\n";
+
+fn load_bytes(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("short.token"), "hunter2\n").unwrap();
+    let path = folder.path().join("diagate.toml");
+    std::fs::write(&path, bytes).unwrap();
+    load(&path).map_err(|error| error.to_string())
+}
+
+/// The rest of the file starts on line 11, inside the server's entry.
+fn error_with(rest: &str) -> String {
+    load_bytes(format!("{NODE}{LISTEN}{POOL}{SERVER}{rest}")).err().unwrap_or_else(|| panic!("accepted: {rest}"))
+}
+
+#[test]
+fn each_mistake_is_shown_with_its_line_and_remedy() {
+    let cases = [
+        ("wieght = 2", ":11: unknown key `wieght`; did you mean `weight`?\n  11 | wieght = 2"),
+        ("weight = 0", ":11: this must be a whole number from 1 to 65535"),
+        ("weight = 1\nweight = 2", ":12: duplicate key"),
+        ("from = []", ":11: list a network"),
+        ("from = \"10.0.0.0/8\"", "expected a list in square brackets"),
+        ("from = [\"10.0.0/8\"]", ":11: \"10.0.0/8\" is not a network"),
+        ("uri = \"hss1\"", ":11: write a DiameterURI"),
+        ("[[pool.server]]\nhost = \"HSS1\"", ":12: this is already the name of a server"),
+        ("[[pool.server]]\nhost = \"hss2\"", ":12: it could never be connected"),
+        ("[[pool.server]]\nhost = \"hss2\"\naddress = \"tls://hss2\"", ":13: a tls:// address needs [tls]"),
+        ("[[pool]]\nname = \"west\"", ":12: this pool has no server"),
+        ("[[pool]]\nname = \"west\"\ntimeout = 4", ":13: a duration needs quotes and a unit"),
+        ("[[pool]]\nname = \"west\"\nbalance = \"identiy\"", ":13: unknown value `identiy`; did you mean `identity`?"),
+        ("[[client]]\nhost = \"cscf*\"", ":12: write a host's name"),
+        ("[[client]]\nhost = \"hss1\"", ":12: this is the name of a server"),
+        ("[[client]]\nhost = \"*\"\nrequire_tls = true", ":12: this client requires TLS"),
+        ("[[client]]\nfrom = [\"::1\"]", ":11: `host` is missing"),
+        ("[route]\nrealm = \"*\"", ":11: there can be several of these"),
+        ("[[route]]\nrealm = \"*\"", ":12: this route leads nowhere"),
+        ("[[route]]\nrealm = \"*\"\npool = \"eats\"", ":13: there is no pool \"eats\"; did you mean `east`?"),
+        ("[[route]]\nrealm = \"*\"\napplications = [\"gx\"]", ":13: unknown application \"gx\""),
+        ("[[route]]\nrealm = \"*\"\nredirect_usage = \"realm\"", "use one of: dont_cache, all_session, all_user"),
+        ("[priority]\nemergency = 12", ":12: emergency traffic (level 12) would not go before"),
+        ("[priority]\ndefault = 16", ":12: this must be a whole number from 0 to 15"),
+        ("[limits]\nmax_message = \"5MiB\"", ":12: this must be from 4KiB to 4MiB"),
+        ("[limits]\nmax_buffered = \"1MiB\"", "at least twice max_message"),
+        ("[sctp]\nrto_min = \"2s\"", "must not fall"),
+        ("[tls]\ncertificate = \"absent.pem\"\nkey = \"k\"\nca = \"c\"", "absent.pem"),
+        ("[admin]\naddress = \"127.0.0.1:1\"\ntoken_file = \"short.token\"", ":13: cannot use the token"),
+    ];
+    for (rest, expected) in cases {
+        let error = error_with(rest);
+        assert!(error.contains(expected), "{rest}\ngave {error}");
+    }
+    assert!(load_bytes("").err().unwrap().contains("[node] is missing"));
+    assert!(load_bytes(NODE).err().unwrap().contains("there is no listener"));
+    assert!(load_bytes(format!("{NODE}watchdog = \"5s\"")).err().unwrap().contains(":4: this must be from 6s"));
+}
+
+#[test]
+fn an_error_quotes_no_secret() {
+    for rest in ["[admin]\ntoken = \"hunter2\"", "[[route]]\nsubscriber = \"redis://:hunter2@db\""] {
+        let error = error_with(rest);
+        assert!(error.contains(":12: unknown key") && !error.contains("hunter2"), "{error}");
+    }
+}
+
+#[test]
+fn a_file_loads_however_an_editor_saved_it() {
+    let clean = load_bytes(STARTER).unwrap().settings.relay;
+    let windows = format!("\u{feff}{}", STARTER.replace('\n', "\r\n"));
+    let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for bytes in [windows.into_bytes(), utf16, [b"# K\xf6ln\n", STARTER.as_bytes()].concat()] {
+        assert_eq!(load_bytes(bytes).unwrap().settings.relay, clean);
+    }
+}
+
+#[test]
+fn values_reach_their_settings() {
+    let rest = "dscp = 26\nsource = [\"::1\"]\n[[route]]\nrealm = \"*\"\npool = \"EAST\"\napplications = [\"Cx\", \"dx\", 4]
+        [priority]\ndefault = 8\n[priority.rules]\nmar = 5\n[limits]\nmax_message = \"64KiB\"";
+    let settings = load_bytes(format!("{NODE}{LISTEN}{POOL}timeout = \"1s 500ms\"\n{SERVER}{rest}")).unwrap().settings;
+    let (relay, options) = (&settings.relay, &settings.dial["hss1"].options);
+    assert_eq!((options.dscp, options.source.len(), options.max_message), (Some(26), 1, Some(65_536)));
+    assert_eq!(relay.pools[0].timeout, Duration::from_millis(1500));
+    assert_eq!(relay.pools[0].servers[0].uri, "aaa://hss1:3871;transport=tcp");
+    assert_eq!((&relay.routes[0].realm, &relay.routes[0].applications), (&None, &Some(vec![16_777_216, 4])));
+    assert_eq!([Rule::Uar, Rule::Lir, Rule::Mar].map(|rule| relay.priority.unmarked(Some(rule))), [8, 7, 5]);
+}
+
+#[test]
+fn every_example_loads_and_is_in_the_reference() {
+    let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/config")).unwrap();
+    let examples: Vec<_> = files.map(|file| file.unwrap().path()).filter(|path| path.to_string_lossy().ends_with(".toml")).collect();
+    assert_eq!(examples.len(), REFERENCE.matches("\n| [").count());
+    for path in examples {
+        let settings = load(&path).unwrap().settings;
+        assert!(REFERENCE.contains(&format!("(../config/{})", path.file_name().unwrap().display())));
+        for file in settings.tables.iter().filter(|table| table.to_string().ends_with(".csv")) {
+            crate::subscribers::Source::open(file, &settings.relay.targets()).unwrap();
+        }
+    }
+}
+
+/// The reference's sections: the heading, and each row's keys and default.
+fn documented() -> Vec<(&'static str, Vec<(&'static str, &'static str)>)> {
+    let row = |line: &'static str| {
+        let cells: Vec<_> = line.split('|').map(str::trim).collect();
+        cells[1].split(", ").map(|key| (key.trim_matches('`'), cells[2])).collect::<Vec<_>>()
+    };
+    let section = |text: &'static str| {
+        (text.split('`').next().unwrap(), text.lines().filter(|line| line.starts_with("| `")).flat_map(row).collect())
+    };
+    REFERENCE.split("\n## `").skip(1).map(section).collect()
+}
+
+/// As the parser lists them when it meets an unknown one.
+fn keys_under(heading: &str) -> BTreeSet<String> {
+    let parent = if heading == "[[pool.server]]" { "[[pool]]" } else { "" };
+    let error = toml::from_str::<schema::File>(&format!("{parent}\n{heading}\nzzz = 1")).err().unwrap();
+    error.message().split('`').skip(3).step_by(2).map(String::from).collect()
+}
+
+#[test]
+fn the_reference_has_exactly_the_keys_that_are_accepted() {
+    let mut sections = BTreeSet::new();
+    for (heading, rows) in documented() {
+        sections.insert(heading.trim_matches(['[', ']']).split('.').next().unwrap().to_owned());
+        let mut accepted = keys_under(heading);
+        accepted.retain(|key| !["server", "rules"].contains(&key.as_str()));
+        if heading == "[[instance]]" {
+            assert_eq!(accepted, keys_under("[[pool.server]]"));
+        } else {
+            assert_eq!(accepted, rows.iter().map(|row| row.0.to_owned()).collect(), "{heading}");
+        }
+    }
+    assert_eq!(sections, keys_under(""));
+}
+
+#[test]
+fn the_reference_gives_the_true_defaults() {
+    let sections = documented();
+    let file = |with_defaults: bool| {
+        let entries = [NODE, LISTEN, POOL, SERVER, "[sctp]\n", "[priority]\n", "[limits]\n"];
+        let entries = entries.into_iter().chain(["[[client]]\nhost = \"*\"\n", "[[route]]\nrealm = \"*\"\npool = \"east\"\n"]);
+        let fill = |entry: &str| {
+            let rows = &sections.iter().find(|section| entry.starts_with(section.0)).unwrap().1;
+            let literal = |&(key, default): &(&str, &str)| Some(format!("{key} = {}\n", default.strip_prefix('`')?.strip_suffix('`')?));
+            entry.to_owned() + &rows.iter().filter(|_| with_defaults).filter_map(literal).collect::<String>()
+        };
+        entries.map(fill).collect::<String>()
+    };
+    assert!(file(true).lines().count() > file(false).lines().count() + 30);
+    let [stated, implied] = [true, false].map(|with| format!("{:?}", load_bytes(file(with)).unwrap().settings));
+    assert_eq!(stated, implied);
+}
