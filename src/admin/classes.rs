@@ -15,7 +15,7 @@ impl Class {
     pub fn of(level: u8, policy: &PriorityPolicy) -> Class {
         if level == policy.emergency {
             Class::Emergency
-        } else if level < policy.most_important_unmarked() {
+        } else if policy.is_protected(level) {
             Class::Priority
         } else {
             Class::Ordinary

@@ -25,7 +25,6 @@ pub use self::reload::Reloaded;
 use self::reload::Reloader;
 use self::snapshot::Camera;
 use self::token::Gate;
-pub use self::trace::LONGEST_TRACE;
 use crate::net::Node;
 
 #[derive(Default)]
@@ -76,7 +75,9 @@ impl Admin {
         if let Some((listener, address)) = listener.zip(address) {
             tracing::info!(%address, "admin interface listening");
             let admin = admin.clone();
-            tokio::spawn(server::serve(listener, move |request, caller| routes::answer(admin.clone(), request, caller)));
+            tokio::spawn(server::serve(listener, move |request, caller| {
+                routes::answer(admin.clone(), request, caller)
+            }));
         }
         Ok(admin)
     }

@@ -52,8 +52,10 @@ impl Caller {
     }
 }
 
-pub async fn serve<F>(listener: TcpListener, answer: impl Fn(Request<()>, Arc<Caller>) -> F + Clone + Send + Sync + 'static)
-where
+pub async fn serve<F>(
+    listener: TcpListener,
+    answer: impl Fn(Request<()>, Arc<Caller>) -> F + Clone + Send + Sync + 'static,
+) where
     F: Future<Output = Reply> + Send + 'static,
 {
     let mut open: VecDeque<(Arc<Caller>, JoinHandle<()>)> = VecDeque::new();

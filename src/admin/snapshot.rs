@@ -66,13 +66,12 @@ impl Snapshot {
         };
         let tables = settings.tables.iter().zip(tables).enumerate().map(|(index, (location, table))| {
             let lookups = || workers.iter().filter_map(|worker| worker.lookups.get(index));
-            let stats = table.stats();
             TableStatus {
                 name: location.to_string(),
-                rows: stats.rows as u64,
-                bytes: stats.bytes as u64,
-                age_seconds: stats.age.as_secs_f64(),
-                stale: stats.stale,
+                rows: table.rows(),
+                bytes: table.memory_bytes(),
+                age_seconds: table.updated_at().elapsed().unwrap_or_default().as_secs_f64(),
+                stale: !table.is_complete(),
                 hits: lookups().map(|lookups| lookups.hits).sum(),
                 misses: lookups().map(|lookups| lookups.misses).sum(),
             }

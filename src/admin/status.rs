@@ -140,7 +140,10 @@ impl Status {
             clients: clients.into_iter().take(max_clients).map(client).collect(),
             reports: reports(snapshot),
             tables: snapshot.tables.clone(),
-            connections_closed: closures.filter(|&(_, count)| count > 0).map(|(why, count)| (why.into(), count)).collect(),
+            connections_closed: closures
+                .filter(|&(_, count)| count > 0)
+                .map(|(why, count)| (why.into(), count))
+                .collect(),
         }
     }
 }
@@ -148,7 +151,8 @@ impl Status {
 fn priorities(snapshot: &Snapshot, totals: &Totals) -> Vec<PriorityStatus> {
     let policy = &snapshot.settings.relay.priority;
     let levels = (0..).zip(totals.served.iter().zip(&totals.refused)).map(|(level, (&served, refused))| {
-        let refusals = Reason::ALL.iter().zip(refused).filter(|&(&reason, &count)| count > 0 && reason != Reason::Redirected);
+        let refusals =
+            Reason::ALL.iter().zip(refused).filter(|&(&reason, &count)| count > 0 && reason != Reason::Redirected);
         let refusals = refusals.map(|(&reason, &count)| Refusals {
             reason: reason.label().into(),
             cause: Cause::of(reason).label().into(),
@@ -163,7 +167,9 @@ fn priorities(snapshot: &Snapshot, totals: &Totals) -> Vec<PriorityStatus> {
         }
     });
     let always = [policy.emergency, policy.default_level()];
-    levels.filter(|row| row.served + row.redirected > 0 || !row.refused.is_empty() || always.contains(&row.level)).collect()
+    levels
+        .filter(|row| row.served + row.redirected > 0 || !row.refused.is_empty() || always.contains(&row.level))
+        .collect()
 }
 
 fn pools(snapshot: &Snapshot) -> Vec<PoolStatus> {
@@ -175,7 +181,9 @@ fn pools(snapshot: &Snapshot) -> Vec<PoolStatus> {
         }
     }
     let pools = pools.into_iter();
-    pools.map(|(name, balance)| PoolStatus { name: name.clone(), balance, servers: servers(snapshot, Some(name)) }).collect()
+    pools
+        .map(|(name, balance)| PoolStatus { name: name.clone(), balance, servers: servers(snapshot, Some(name)) })
+        .collect()
 }
 
 fn servers(snapshot: &Snapshot, pool: Option<&str>) -> Vec<ServerStatus> {

@@ -30,7 +30,8 @@ pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
     }
     let endpoints = settings.listeners.iter().chain(settings.dial.values());
     // The file may be meant for another machine.
-    let unsupported = endpoints.map(|endpoint| transport::check_supported(endpoint.address.scheme())).find_map(Result::err);
+    let unsupported =
+        endpoints.map(|endpoint| transport::check_supported(endpoint.address.scheme())).find_map(Result::err);
     for warning in warnings(&config).into_iter().map(String::from).chain(unsupported.map(|error| error.to_string())) {
         eprintln!("warning: {warning}");
     }

@@ -50,7 +50,8 @@ fn describe(explanation: &Explanation, settings: &Settings) -> Vec<(&'static str
     let route = &settings.relay.routes[explanation.route];
     let name = |&id: &u32| application::NAMED.iter().find(|named| named.1 == id).map_or(id.to_string(), |n| n.0.into());
     let applications = route.applications.as_ref().map(|ids| ids.iter().map(name).collect::<Vec<_>>().join(", "));
-    let (realm, applications) = (route.realm.as_deref().unwrap_or("*"), applications.unwrap_or("all applications".into()));
+    let (realm, applications) =
+        (route.realm.as_deref().unwrap_or("*"), applications.unwrap_or("all applications".into()));
     let mut lines = vec![("route", format!("{realm} ({applications})"))];
     if let Some(table) = route.table.map(|index| &settings.tables[index]) {
         let row = explanation.row.as_ref().map_or("none matches", |row| &row.row);

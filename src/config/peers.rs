@@ -27,7 +27,8 @@ impl<'a> Peers<'a> {
 
     pub fn add_listener(&mut self, listen: &schema::Listen) -> Result<(), Problem> {
         let endpoint = self.endpoint(&listen.address, listen.dscp)?;
-        if endpoint.address.port() != 0 && self.settings.listeners.iter().any(|other| other.address == endpoint.address) {
+        if endpoint.address.port() != 0 && self.settings.listeners.iter().any(|other| other.address == endpoint.address)
+        {
             return Err(Problem::at(&listen.address, "this listener is there twice; remove one"));
         }
         self.settings.listeners.push(endpoint);

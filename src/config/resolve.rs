@@ -75,7 +75,10 @@ fn priority(section: schema::Priority) -> Result<PriorityPolicy, Problem> {
          lower number than `default` and every rule (some rules are `default` - 1 unless set)",
         policy.emergency
     );
-    Err(section.emergency.or(section.default).map_or_else(|| Problem::general(&message), |at| Problem::at(&at, &message)))
+    Err(section
+        .emergency
+        .or(section.default)
+        .map_or_else(|| Problem::general(&message), |at| Problem::at(&at, &message)))
 }
 
 fn limits(section: &Spanned<schema::Limits>, settings: &mut net::Settings) -> Result<(), Problem> {
@@ -96,7 +99,8 @@ fn limits(section: &Spanned<schema::Limits>, settings: &mut net::Settings) -> Re
 
 fn tls(section: &Spanned<schema::Tls>, folder: &Path) -> Result<Tls, Problem> {
     let schema::Tls { certificate, key, ca } = section.get_ref();
-    Tls::load(&folder.join(certificate), &folder.join(key), &folder.join(ca)).map_err(|error| Problem::at(section, error))
+    Tls::load(&folder.join(certificate), &folder.join(key), &folder.join(ca))
+        .map_err(|error| Problem::at(section, error))
 }
 
 fn sctp(section: &Spanned<schema::Sctp>) -> Result<SctpOptions, Problem> {

@@ -85,7 +85,8 @@ fn a_file_loads_however_an_editor_saved_it() {
 
 #[test]
 fn values_reach_their_settings() {
-    let rest = "dscp = 26\nsource = [\"::1\"]\n[[route]]\nrealm = \"*\"\npool = \"EAST\"\napplications = [\"Cx\", \"dx\", 4]
+    let rest =
+        "dscp = 26\nsource = [\"::1\"]\n[[route]]\nrealm = \"*\"\npool = \"EAST\"\napplications = [\"Cx\", \"dx\", 4]
         [priority]\ndefault = 8\n[priority.rules]\nmar = 5\n[limits]\nmax_message = \"64KiB\"";
     let settings = load_bytes(format!("{NODE}{LISTEN}{POOL}timeout = \"1s 500ms\"\n{SERVER}{rest}")).unwrap().settings;
     let (relay, options) = (&settings.relay, &settings.dial["hss1"].options);
@@ -99,7 +100,8 @@ fn values_reach_their_settings() {
 #[test]
 fn every_example_loads_and_is_in_the_reference() {
     let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/config")).unwrap();
-    let examples: Vec<_> = files.map(|file| file.unwrap().path()).filter(|path| path.to_string_lossy().ends_with(".toml")).collect();
+    let examples: Vec<_> =
+        files.map(|file| file.unwrap().path()).filter(|path| path.to_string_lossy().ends_with(".toml")).collect();
     assert_eq!(examples.len(), REFERENCE.matches("\n| [").count());
     for path in examples {
         let settings = load(&path).unwrap().settings;
@@ -150,10 +152,13 @@ fn the_reference_gives_the_true_defaults() {
     let sections = documented();
     let file = |with_defaults: bool| {
         let entries = [NODE, LISTEN, POOL, SERVER, "[sctp]\n", "[priority]\n", "[limits]\n"];
-        let entries = entries.into_iter().chain(["[[client]]\nhost = \"*\"\n", "[[route]]\nrealm = \"*\"\npool = \"east\"\n"]);
+        let entries =
+            entries.into_iter().chain(["[[client]]\nhost = \"*\"\n", "[[route]]\nrealm = \"*\"\npool = \"east\"\n"]);
         let fill = |entry: &str| {
             let rows = &sections.iter().find(|section| entry.starts_with(section.0)).unwrap().1;
-            let literal = |&(key, default): &(&str, &str)| Some(format!("{key} = {}\n", default.strip_prefix('`')?.strip_suffix('`')?));
+            let literal = |&(key, default): &(&str, &str)| {
+                Some(format!("{key} = {}\n", default.strip_prefix('`')?.strip_suffix('`')?))
+            };
             entry.to_owned() + &rows.iter().filter(|_| with_defaults).filter_map(literal).collect::<String>()
         };
         entries.map(fill).collect::<String>()

@@ -144,7 +144,11 @@ impl TryFrom<Vec<Value>> for Applications {
                 ids.push(id);
             }
         }
-        if ids.is_empty() { Err("the list is empty; leave the key out to get all".into()) } else { Ok(Applications(ids)) }
+        if ids.is_empty() {
+            Err("the list is empty; leave the key out to get all".into())
+        } else {
+            Ok(Applications(ids))
+        }
     }
 }
 

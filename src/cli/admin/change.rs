@@ -70,9 +70,10 @@ pub async fn restore(args: ServerArgs) -> Result<(), Error> {
 /// The server, and the name of its pool if none of that pool is up.
 async fn look_up(client: &Client, host: &str) -> Result<(ServerStatus, Option<String>), Error> {
     let status = client.status().await?;
-    let pools = status.pools.into_iter().map(|pool| {
-        (pool.servers.iter().all(|server| server.state != "up").then_some(pool.name), pool.servers)
-    });
+    let pools = status
+        .pools
+        .into_iter()
+        .map(|pool| (pool.servers.iter().all(|server| server.state != "up").then_some(pool.name), pool.servers));
     let mut groups = pools.chain([(None, status.instances)]);
     let found = groups.find_map(|(pool, servers)| {
         Some((servers.into_iter().find(|server| server.host.eq_ignore_ascii_case(host))?, pool))

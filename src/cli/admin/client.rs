@@ -76,13 +76,14 @@ impl Target {
 
 impl GuardedTarget {
     pub fn client(&self) -> Result<Client, Error> {
-        let token = match (&self.token_file, std::env::var(TOKEN_VARIABLE)) {
-            (Some(file), _) => Some(std::fs::read_to_string(file).map_err(|error| {
-                Error::Failed(format!("cannot read the token from {}: {error}", file.display()))
-            })?),
-            (None, Ok(token)) if !token.is_empty() => Some(token),
-            (None, _) => self.target.section()?.and_then(|section| section.token),
-        };
+        let token =
+            match (&self.token_file, std::env::var(TOKEN_VARIABLE)) {
+                (Some(file), _) => Some(std::fs::read_to_string(file).map_err(|error| {
+                    Error::Failed(format!("cannot read the token from {}: {error}", file.display()))
+                })?),
+                (None, Ok(token)) if !token.is_empty() => Some(token),
+                (None, _) => self.target.section()?.and_then(|section| section.token),
+            };
         Ok(Client { token: token.map(|token| token.trim().into()), ..self.target.client()? })
     }
 }
@@ -147,7 +148,8 @@ impl Client {
             request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
         }
         let request = request.body(Empty::<Bytes>::new());
-        let request = request.map_err(|error| Error::Failed(format!("the token or an argument is unusable: {error}")))?;
+        let request =
+            request.map_err(|error| Error::Failed(format!("the token or an argument is unusable: {error}")))?;
         let handshake = hyper::client::conn::http1::handshake(TokioIo::new(stream));
         let (mut sender, connection) = handshake.await.map_err(|error| self.stranger(error))?;
         tokio::spawn(connection);
@@ -156,7 +158,8 @@ impl Client {
 
     async fn read_json<T: DeserializeOwned>(&self, body: Incoming) -> Result<T, Error> {
         let body = self.within(PATIENCE, Limited::new(body, MAX_REPLY).collect()).await?;
-        serde_json::from_slice(&body.map_err(|error| self.stranger(error))?.to_bytes()).map_err(|error| self.stranger(error))
+        serde_json::from_slice(&body.map_err(|error| self.stranger(error))?.to_bytes())
+            .map_err(|error| self.stranger(error))
     }
 
     pub async fn within<T>(&self, patience: Duration, step: impl Future<Output = T>) -> Result<T, Error> {
