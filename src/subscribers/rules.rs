@@ -1,0 +1,97 @@
+//! The rows that stand for many identities: ranges, prefixes and wildcards.
+
+use foldhash::{HashMap, HashSet};
+
+use super::assignment::{Assignment, Targets};
+use super::error::quoted;
+use super::expression;
+use super::number::Number;
+use super::ranges::{Range, Ranges};
+use super::selector::Rule;
+use super::wildcards::Wildcards;
+
+#[derive(Debug, Default)]
+pub(super) struct Rules {
+    pub ranges: Ranges,
+    prefixes: HashMap<Number, Assignment>,
+    /// A bit for each length that a prefix has.
+    prefix_lengths: u16,
+    pub wildcards: Wildcards,
+    pub rows: usize,
+    pub memory_bytes: usize,
+}
+
+impl Rules {
+    pub fn longest_prefix(&self, number: Number) -> Option<(Number, Assignment)> {
+        let mut possible = number.prefixes().filter(|prefix| self.prefix_lengths & 1 << prefix.length() != 0);
+        possible.find_map(|prefix| Some((prefix, *self.prefixes.get(&prefix)?)))
+    }
+}
+
+/// Two rows that send the same identities to different targets.
+pub(super) struct Conflict {
+    pub line: u64,
+    pub earlier_line: u64,
+    pub cause: String,
+}
+
+#[derive(Default)]
+pub(super) struct RulesBuilder {
+    ranges: Vec<Range>,
+    others: HashMap<Rule, (Assignment, u64)>,
+    sound_expressions: HashSet<Box<str>>,
+}
+
+impl RulesBuilder {
+    pub fn add(&mut self, rule: Rule, assignment: Assignment, line: u64, targets: &Targets) -> Result<(), String> {
+        match &rule {
+            &Rule::Range(first, last) => {
+                self.ranges.push(Range { first, last, assignment, line });
+                return Ok(());
+            }
+            Rule::Wildcard(row) if !self.sound_expressions.contains(&row.expression) => {
+                let refused = |cause| format!("the expression {} {cause}", quoted(&row.expression));
+                expression::check(&row.expression).map_err(refused)?;
+                self.sound_expressions.insert(row.expression.clone());
+            }
+            _ => {}
+        }
+        let Some((earlier, earlier_line)) = self.others.get_mut(&rule) else {
+            self.others.insert(rule, (assignment, line));
+            return Ok(());
+        };
+        *earlier = earlier.join(assignment).ok_or_else(|| {
+            format!("{} on line {earlier_line}", two_targets(&rule.to_string(), assignment, *earlier, targets))
+        })?;
+        Ok(())
+    }
+
+    /// The rules can be used in spite of a conflict, and do not depend on the order in which they were added.
+    pub fn build(self, targets: &Targets, mut conflict: impl FnMut(Conflict)) -> Result<Rules, String> {
+        let mut rules = Rules { rows: self.ranges.len() + self.others.len(), ..Rules::default() };
+        rules.ranges = Ranges::new(self.ranges, |a, b| {
+            let (earlier, later) = if a.line < b.line { (a, b) } else { (b, a) };
+            let describe =
+                |row: &Range| format!("{} ({})", Rule::Range(row.first, row.last), targets.name(row.assignment));
+            let cause = format!("the range {} overlaps {}", describe(later), describe(earlier));
+            conflict(Conflict { line: later.line, earlier_line: earlier.line, cause });
+        });
+        let mut wildcards = Vec::new();
+        for (rule, (assignment, _)) in self.others {
+            if let Rule::Prefix(start) = rule {
+                rules.prefixes.insert(start, assignment);
+                rules.prefix_lengths |= 1 << start.length();
+            } else if let Rule::Wildcard(row) = rule {
+                wildcards.push((row, assignment));
+            }
+        }
+        rules.wildcards = Wildcards::new(wildcards)?;
+        let prefix_bytes = rules.prefixes.capacity() * size_of::<(Number, Assignment)>();
+        rules.memory_bytes = rules.ranges.memory_bytes() + prefix_bytes + rules.wildcards.memory_bytes();
+        Ok(rules)
+    }
+}
+
+pub(super) fn two_targets(identity: &str, here: Assignment, earlier: Assignment, targets: &Targets) -> String {
+    format!("{} has two targets: {} here and {}", quoted(identity), targets.name(here), targets.name(earlier))
+}
