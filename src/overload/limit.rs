@@ -10,6 +10,10 @@ use crate::time::{Time, nanos};
 
 /// The queueing delay to keep at a saturated server.
 const TARGET: f64 = 15e6;
+/// The target while important requests wait too long at the relay. Instances that share a server see its queue grow
+/// and give way, so the one with the more important work gets the larger share.
+const URGENT_TARGET: f64 = 1.4 * TARGET;
+const URGENT_WAIT: Duration = Duration::from_millis(20);
 /// A delay below this is no sign of a queue.
 const CALM: f64 = TARGET / 3.0;
 
@@ -47,6 +51,8 @@ pub struct Limit {
     stubborn_rounds: u8,
     /// The limit before the present run of cuts.
     before_cuts: f64,
+    /// How many of the last round's pending requests were being served or travelling, rather than queued.
+    unqueued: f64,
     /// While probing: the limit to return to.
     probe: Option<f64>,
     next_probe: Time,
@@ -65,6 +71,7 @@ struct Round {
     most_pending: usize,
     /// Whether a request was held back.
     binding: bool,
+    urgent: bool,
 }
 
 impl Round {
@@ -84,6 +91,7 @@ impl Limit {
             calm_rounds: CALM_ROUNDS,
             stubborn_rounds: 0,
             before_cuts: INITIAL,
+            unqueued: 0.0,
             probe: None,
             next_probe: next_probe(epoch, now),
             epoch,
@@ -129,6 +137,12 @@ impl Limit {
         self.round.binding = true;
     }
 
+    /// Priority traffic, or a later step of a registration, was held back for this long.
+    #[inline]
+    pub fn handle_urgent_wait(&mut self, waited: Duration) {
+        self.round.urgent |= waited > URGENT_WAIT;
+    }
+
     /// An answer that took the server's normal work.
     #[inline]
     pub fn handle_answer(&mut self, sent: Time, now: Time) {
@@ -136,6 +150,9 @@ impl Limit {
         self.base = self.base.min(latency);
         if self.round.binding && self.is_doubling(now) && ((latency - self.base) as f64) < CALM {
             self.limit = (self.limit + 1.0).min(self.ceiling);
+        }
+        if now >= self.next_probe {
+            self.probe_on_schedule(now);
         }
         let round = &mut self.round;
         if sent < round.samples_from {
@@ -185,8 +202,9 @@ impl Limit {
         // By Little's law, scaling the pending requests like this brings the delay to the target. The square root
         // favours the smaller of two limits on one server, so that instances converge on equal shares.
         let used = self.limit.min(round.most_pending as f64);
-        let ideal = used * (1.0 + (TARGET - delay) / mean) + used.sqrt() / 2.0;
-        if delay > TARGET && ideal < used {
+        let target = if round.urgent { URGENT_TARGET } else { TARGET };
+        let ideal = used * (1.0 + (target - delay) / mean) + used.sqrt() / 2.0;
+        if delay > target && ideal < used {
             self.limit = ideal.max(self.limit / 4.0);
         } else if round.binding && now < self.cautious_until {
             self.limit += 1.0;
@@ -194,15 +212,24 @@ impl Limit {
             self.limit = ideal.clamp(self.limit, 2.0 * self.limit);
         }
         self.limit = self.limit.clamp(MINIMUM, self.ceiling.max(MINIMUM));
+        self.unqueued = used * (mean - delay) / mean;
+        if self.stubborn_rounds >= STUBBORN_ROUNDS {
+            self.begin_probe(now);
+        }
+    }
 
-        let due = now >= self.next_probe;
-        if due {
-            self.next_probe = next_probe(self.epoch, now);
+    #[cold]
+    fn probe_on_schedule(&mut self, now: Time) {
+        self.next_probe = next_probe(self.epoch, now);
+        if self.calm_rounds == 0 && self.probe.is_none() {
+            self.begin_probe(now);
         }
-        if due && delay >= CALM || self.stubborn_rounds >= STUBBORN_ROUNDS {
-            self.probe = Some(self.limit);
-            self.limit = (used * (mean - delay) / mean / 2.0).max(MINIMUM);
-        }
+    }
+
+    fn begin_probe(&mut self, now: Time) {
+        self.probe = Some(self.limit);
+        self.limit = (self.unqueued / 2.0).max(1.0);
+        self.round = Round::starting(now);
     }
 
     fn end_probe(&mut self, before_probe: f64, fastest: u64, now: Time) {

@@ -31,11 +31,13 @@ impl Loss {
     /// `share` is from 0 to 1.
     pub fn admit(&mut self, lane: Lane, share: f32) -> bool {
         self.observe(lane);
+        if share >= 1.0 {
+            return false;
+        }
         self.debt = (self.debt + share).clamp(-MAX_DEBT, MAX_DEBT);
         let wanted = share * self.total;
         let beneath: f32 = self.mix[lane.index() + 1..].iter().sum();
         let debt_to_cut = match beneath {
-            _ if share >= 1.0 => return false,
             _ if beneath >= wanted => return true,
             _ if beneath + self.mix[lane.index()] <= wanted => -PATIENCE,
             1.0.. => PATIENCE,

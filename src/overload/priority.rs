@@ -187,6 +187,11 @@ impl Lane {
     }
 
     #[inline]
+    pub fn is_new(self) -> bool {
+        self.0 % Lane::STAGES == Stage::New as u8
+    }
+
+    #[inline]
     pub fn index(self) -> usize {
         usize::from(self.0)
     }

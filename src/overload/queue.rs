@@ -38,6 +38,7 @@ struct Entry {
 pub struct Queue {
     /// For each lane, the clients that have requests in it, next to be served first.
     turns: [VecDeque<u64>; Lane::COUNT],
+    lengths: [u32; Lane::COUNT],
     occupied: u64,
     /// By lane and client. Never empty.
     flows: HashMap<(usize, u64), VecDeque<Entry>, FixedState>,
@@ -52,6 +53,7 @@ impl Default for Queue {
     fn default() -> Queue {
         Queue {
             turns: std::array::from_fn(|_| VecDeque::new()),
+            lengths: [0; Lane::COUNT],
             occupied: 0,
             flows: HashMap::default(),
             spare_flows: Vec::new(),
@@ -74,6 +76,26 @@ impl Queue {
         self.len == 0
     }
 
+    /// The applicant's place in the order of service, from 1.
+    #[inline]
+    pub fn place_for(&self, applicant: Applicant) -> usize {
+        let mut before = self.occupied & ((1 << applicant.lane.index()) - 1);
+        let mut place = self.place_in_lane(applicant).min(self.lengths[applicant.lane.index()] as usize + 1);
+        while before != 0 {
+            place += self.lengths[before.trailing_zeros() as usize] as usize;
+            before &= before - 1;
+        }
+        place
+    }
+
+    /// If every client in the lane stays in it.
+    #[inline]
+    fn place_in_lane(&self, applicant: Applicant) -> usize {
+        let lane = applicant.lane.index();
+        let own = self.flow_len(lane, applicant.client);
+        (own + 1) * (self.turns[lane].len() + usize::from(own == 0))
+    }
+
     /// Whether the applicant would wait longer than `patience`, going by how fast its lane has been moving.
     /// A client over its fair share has the longest line of its own, and so reaches this point first.
     #[inline]
@@ -82,10 +104,8 @@ impl Queue {
         if self.is_empty() || measured < BURST {
             return false;
         }
-        let own = self.flow_len(lane, applicant.client);
-        let ahead = (own + 1) * (self.turns[lane].len() + usize::from(own == 0));
         let served: f32 = self.served[lane..].iter().sum();
-        ahead as f32 > SHORT_LANE.max(served * patience.as_secs_f32() / measured.as_secs_f32())
+        self.place_in_lane(applicant) as f32 > SHORT_LANE.max(served * patience.as_secs_f32() / measured.as_secs_f32())
     }
 
     #[inline]
@@ -115,6 +135,7 @@ impl Queue {
         });
         flow.push_back(Entry { item, bytes: applicant.bytes, expires });
         self.occupied |= 1 << lane;
+        self.lengths[lane] += 1;
         self.len += 1;
         self.bytes += applicant.bytes;
     }
@@ -165,6 +186,7 @@ impl Queue {
             self.turns[lane].remove(turn);
             self.occupied &= !(u64::from(self.turns[lane].is_empty()) << lane);
         }
+        self.lengths[lane] -= 1;
         self.len -= 1;
         self.bytes -= entry.bytes;
         Some(entry.item)

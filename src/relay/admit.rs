@@ -107,7 +107,8 @@ impl Relay {
     fn enqueue(&mut self, turn: Turn, request: &Request, id: ServerId) {
         let (server, ticket) = (&mut self.servers[id], &request.ticket);
         let (applicant, settings) = (ticket.applicant(), &server.plan.pool.settings);
-        let patience = settings.queue_wait * if ticket.is_patient() { PATIENCE } else { 1 };
+        let is_catching_up = self.pools.get(server.plan.pool.id).is_some_and(|pool| turn.now < pool.catching_up_until);
+        let patience = settings.queue_wait * if ticket.is_patient() || is_catching_up { PATIENCE } else { 1 };
         // A server that has stopped is not overloaded: its queue is about to move to another.
         if server.is_saturated(turn.now)
             && server.queue.is_too_slow(applicant, patience, turn.now)
@@ -137,6 +138,10 @@ impl Relay {
             && server.can_send(&self.connections, turn.plan.settings.limits.max_buffered, turn.now)
             && let (Some(connection), Some(key)) = (server.connection, server.queue.pop(turn.now))
         {
+            let ticket = &self.store.held[key].ticket;
+            if ticket.protected || !ticket.lane.is_new() {
+                server.limit.handle_urgent_wait(turn.now - ticket.received);
+            }
             self.forward(turn, key, connection);
         }
     }

@@ -36,7 +36,7 @@ impl Relay {
         }
         match (scan, server) {
             (Err(_), None) => self.refuse(turn, &held.request(), Reason::BadAnswer),
-            (Err(_), Some(server)) if self.retry(turn, server, &held) => {}
+            (Err(_), Some(server)) if self.retry(turn, server, &held, false) => {}
             (Err(_), Some(_)) => self.refuse(turn, &held.request(), Reason::BadAnswer),
             (Ok(scan), None) => self.pass_back(turn, peer, &held, message, &scan),
             (Ok(scan), Some(server)) => {
@@ -84,7 +84,8 @@ impl Relay {
     #[inline]
     fn mend(&mut self, turn: Turn, id: ServerId, held: &Held, answer: &[u8], outcome: Outcome) -> bool {
         match outcome {
-            Outcome::Result(result::UNABLE_TO_DELIVER | result::TOO_BUSY) if self.retry(turn, id, held) => true,
+            Outcome::Result(result::UNABLE_TO_DELIVER) if self.retry(turn, id, held, false) => true,
+            Outcome::Result(result::TOO_BUSY) if self.retry(turn, id, held, true) => true,
             // The client has its own code because it mishandles these.
             Outcome::Result(code @ (result::UNABLE_TO_DELIVER | result::TOO_BUSY)) => {
                 let reason = if code == result::TOO_BUSY { Reason::Overload } else { Reason::NoServer };

@@ -110,7 +110,7 @@ impl Relay {
                 _ if server.has_room(&self.connections, turn.plan.settings.limits.max_buffered, turn.now) => {
                     (false, server.position)
                 }
-                _ => (true, (server.queue.len() + 1) as f64 / server.limit.get() as f64),
+                _ => (true, server.queue.place_for(request.ticket.applicant()) as f64 / server.limit.get() as f64),
             };
             if fitness < Fitness::Unusable && best.is_none_or(|best| (fitness, rank) < (best.0, best.1)) {
                 best = Some((fitness, rank, id));
@@ -129,7 +129,7 @@ impl Relay {
     ) -> Option<ServerId> {
         let application = Header::of(request.message).application;
         // Starting anywhere spreads the diverted requests. A user who is tied to a server keeps the same stand-in.
-        let start = match request.ticket.user {
+        let start = match self.user_key(pool, request) {
             _ if pool.settings.balance == Balance::Failover => 0,
             Some(user) => user as usize % pool.servers.len(),
             None => self.rng.usize(..pool.servers.len()),

@@ -104,7 +104,9 @@ fn own_report(
     if own.server_reports {
         return None;
     }
-    own.reporter.count(verdict.refusal.is_some_and(Reason::is_overload), epoch, turn.now);
+    // What a server's report takes is not asked for again: a share is taken however little is sent.
+    let is_reported = matches!(verdict.refusal, Some(Reason::HostReport | Reason::RealmReport | Reason::PeerReport));
+    own.reporter.count(verdict.refusal.is_some_and(Reason::is_overload) && !is_reported, epoch, turn.now);
     let report = own.reporter.report(scope, turn.now)?;
     let scan = AnswerScan::of(answer).ok()?;
     let origin = if scope == Scope::Host { scan.origin_host } else { scan.origin_realm };

@@ -19,6 +19,8 @@ const QUIET_LATENCIES: u32 = 4;
 /// A request stops counting against the limit after this long: as the server has gone on to later ones, or is silent.
 const OVERTAKEN: Duration = Duration::from_millis(100);
 const UNANSWERED: Duration = Duration::from_millis(250);
+/// How long the rest of a pool is given to work off what a failed server left.
+const CATCHING_UP: Duration = Duration::from_secs(4);
 
 impl Server {
     /// Whether it has been silent for longer than a busy server is, though it is too early to give up on it.
@@ -32,12 +34,13 @@ impl Server {
 impl Relay {
     /// After a 3002, a 3004 or an unreadable answer. T stays clear (§3). Returns whether the request is taken care of.
     #[cold]
-    pub(super) fn retry(&mut self, turn: Turn, from: ServerId, held: &Held) -> bool {
+    pub(super) fn retry(&mut self, turn: Turn, from: ServerId, held: &Held, is_busy: bool) -> bool {
         let (request, pool) = (&mut held.request(), self.servers[from].plan.pool.id);
         if self.try_next_redirect_host(turn, request) {
             return true;
         }
-        let Some(pool) = turn.plan.pools.get(pool).filter(|pool| may_divert(pool, &request.ticket)) else {
+        let may_move = if is_busy { may_divert } else { may_fail_over };
+        let Some(pool) = turn.plan.pools.get(pool).filter(|pool| may_move(pool, &request.ticket)) else {
             return false;
         };
         let good_enough = if pool.is_instances { Fitness::Doubtful } else { Fitness::Ready };
@@ -102,6 +105,9 @@ impl Relay {
 
     /// Routes the server's queued requests anew, since it is no longer fit for them.
     pub(super) fn move_queue(&mut self, turn: Turn, id: ServerId) {
+        if let Some(pool) = self.pools.get_mut(self.servers[id].plan.pool.id) {
+            pool.catching_up_until = turn.now + CATCHING_UP;
+        }
         let queue = &mut self.servers[id].queue;
         for key in std::iter::from_fn(|| queue.pop(turn.now)).collect::<Vec<_>>() {
             let held = self.store.held.remove(key);

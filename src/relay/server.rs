@@ -25,12 +25,14 @@ pub(super) struct Pool {
     pub requests: u32,
     /// The usual latency of its slowest server.
     pub latency: Duration,
+    /// Until then its queues hold what a failed server left, which is no overload.
+    pub catching_up_until: Time,
 }
 
 impl Pool {
     pub fn new(plan: Arc<PoolPlan>) -> Pool {
-        let (retries, redirects, run) = Default::default();
-        Pool { plan, retries, redirects, position: 0.0, run, run_length: 0, requests: 0, latency: Duration::ZERO }
+        let (retries, redirects, run, latency, catching_up_until) = Default::default();
+        Pool { plan, retries, redirects, position: 0.0, run, run_length: 0, requests: 0, latency, catching_up_until }
     }
 }
 

@@ -95,7 +95,7 @@ fn cause_fault(world: &mut World, original: &Setup, random: &mut Rng) -> String 
             format!("server {server} sends DPR")
         }
         6 => {
-            let bytes = if random.bool() { vec![0xff; 24] } else { stray_answer(random) };
+            let bytes = if random.bool() { vec![0x7f; 24] } else { stray_answer(random) };
             world.inject(peer, &bytes);
             format!("peer {peer} sends {bytes:02x?}")
         }

@@ -49,7 +49,7 @@ impl Control {
     /// A relay that limits its pending requests hides how much is offered: arrivals then sit at capacity, and only
     /// the backlog moves the share, slowly. Without such a relay the share finds its level in a few periods.
     pub fn update(&mut self, sample: &Sample) {
-        if self.share == 1.0 && sample.backlog <= 2.0 * TARGET_BACKLOG {
+        if self.share == 1.0 && sample.backlog <= TARGET_BACKLOG {
             return;
         }
         let correction = (sample.wanted() / sample.utilisation()).clamp(0.05, 4.0);
