@@ -2,4 +2,7 @@
 
 pub mod harness;
 
+mod failover;
 mod peers;
+mod routing;
+mod slf;
