@@ -11,7 +11,7 @@ use tracing::level_filters::LevelFilter;
 use super::run::{LogFormat, start_logging};
 use crate::config::{self, Config};
 use crate::net::{Settings, transport};
-use crate::subscribers::{Source, Table};
+use crate::subscribers::{LoadError, Source, Table};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  diagate check --config diagate.toml")]
@@ -24,7 +24,9 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
     let config = config::load(&args.config)?;
     let (settings, mut out) = (&config.settings, std::io::stdout());
-    for (location, table) in settings.tables.iter().zip(load_tables(settings)?) {
+    for (location, source) in settings.tables.iter().zip(open_sources(settings)?) {
+        source.check()?;
+        let table = source.table();
         let mebibytes = table.memory_bytes() as f64 / f64::from(1 << 20);
         writeln!(out, "{location}: {} rows, {mebibytes:.1} MiB in memory", table.rows())?;
     }
@@ -42,14 +44,15 @@ pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
 }
 
 /// With the progress of a long load on standard error.
-pub fn load_tables(settings: &Settings) -> Result<Vec<Arc<Table>>, Box<dyn Error>> {
+fn open_sources(settings: &Settings) -> Result<Vec<Source>, LoadError> {
     start_logging(LogFormat::Text, LevelFilter::INFO);
     let targets = settings.relay.targets();
-    let load = |location| {
-        let table = Source::open(location, &targets)?.subscribe().borrow().clone();
-        if table.is_complete() { Ok(table) } else { Err(format!("cannot load the table from {location}").into()) }
-    };
-    settings.tables.iter().map(load).collect()
+    settings.tables.iter().map(|location| Source::open(location, &targets)).collect()
+}
+
+/// As the relay would use them, so rows in Redis that it ignores are no error.
+pub fn load_tables(settings: &Settings) -> Result<Vec<Arc<Table>>, LoadError> {
+    open_sources(settings)?.iter().map(|source| source.check_loaded().map(|()| source.table())).collect()
 }
 
 /// What is valid, but unlikely to be meant.

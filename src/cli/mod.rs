@@ -9,6 +9,7 @@ mod init;
 mod run;
 mod runtime;
 mod simulator;
+mod subscribers;
 
 use std::error::Error;
 use std::io::{ErrorKind, Write};
@@ -33,6 +34,8 @@ enum Command {
     Explain(explain::Args),
     /// Write a configuration to start from
     Init(init::Args),
+    /// Manage a subscriber table in Redis
+    Subscribers(subscribers::Args),
     #[command(flatten)]
     Admin(admin::Command),
     /// Load a Diameter node with Cx requests, and check every answer
@@ -51,6 +54,7 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(args),
         Command::Explain(args) => explain::run(args),
         Command::Init(args) => init::run(args),
+        Command::Subscribers(args) => subscribers::run(args),
         Command::Admin(command) => runtime::block_on(async { Ok(command.run().await.map(|()| ExitCode::SUCCESS)?) }),
         Command::Bench(args) => bench::run(args),
         Command::Hss(args) => hss::run(args),

@@ -18,10 +18,18 @@ impl Tables {
         let (targets, locations) = (settings.relay.targets(), settings.tables.clone());
         let reusable = self.sources.iter().filter(|(_, source)| source.is_live() && self.targets == targets);
         let reusable: Vec<_> = reusable.cloned().collect();
+        let knows_users = self.current().iter().any(|table| table.rows() > 0);
         let opening = tokio::task::spawn_blocking(move || {
             let open = |location: Location| match reusable.iter().find(|(known, _)| *known == location) {
                 Some(kept) => Ok(kept.clone()),
-                None => Source::open(&location, &targets).map(|source| (location, Arc::new(source))),
+                None => {
+                    let source = Source::open(&location, &targets)?;
+                    // The relay may start without its Redis, but must not give up users that it knows.
+                    if knows_users {
+                        source.check_loaded()?;
+                    }
+                    Ok((location, Arc::new(source)))
+                }
             };
             Ok(Tables {
                 sources: locations.into_iter().map(open).collect::<Result<_, _>>().map_err(Error::Table)?,
@@ -32,7 +40,7 @@ impl Tables {
     }
 
     pub fn current(&self) -> Vec<Arc<Table>> {
-        self.sources.iter().map(|(_, source)| source.subscribe().borrow().clone()).collect()
+        self.sources.iter().map(|(_, source)| source.table()).collect()
     }
 
     pub fn live(&self) -> impl Iterator<Item = &Source> {

@@ -128,6 +128,14 @@ impl Exact {
     }
 }
 
+impl Clone for Exact {
+    fn clone(&self) -> Exact {
+        let mut copy = Exact::with_capacity((self.buckets().len() - 1) * ROWS_PER_BUCKET);
+        copy.memory.copy_from_slice(&self.memory);
+        Exact { rows: self.rows, ..copy }
+    }
+}
+
 #[inline]
 fn key_of(slot: &Slot) -> Key {
     Key { high: slot[0], low: (slot[1] >> 32) as u32 }

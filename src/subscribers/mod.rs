@@ -10,12 +10,14 @@ mod identity;
 mod number;
 mod progress;
 mod ranges;
+mod redis;
 mod rules;
 mod selector;
 mod source;
 mod table;
 mod wildcards;
 
+pub use self::redis::Editor;
 pub use error::LoadError;
 pub use exact::Key;
 pub use identity::Identity;

@@ -94,10 +94,10 @@ fn parse_private<'a>(text: &str, buffer: &'a mut Vec<u8>) -> Result<Selector<'a>
             return Err("has an unknown scheme; use sip:, sips:, tel:, imsi: or, for a private identity, none".into());
         } else if holds(bytes, is_stray) {
             return Err(STRAY.into());
-        } else if text.contains('*') {
-            return Err(NO_STAR.into());
         } else if has_two_marks(bytes) {
             return Err("is a private identity, and only a sip: or tel: identity can be a wildcard".into());
+        } else if text.contains('*') {
+            return Err(NO_STAR.into());
         }
     }
     if text.starts_with(['@', '#']) || text.ends_with('@') {

@@ -91,6 +91,19 @@ impl Found {
 }
 
 impl Table {
+    /// What stands in for a table that has not been read yet.
+    pub(super) fn unavailable() -> Table {
+        Table {
+            exact: Arc::new(Exact::with_capacity(0)),
+            changes: None,
+            exact_rows: 0,
+            numbered: Numbered::default(),
+            rules: Arc::default(),
+            updated_at: SystemTime::now(),
+            is_complete: false,
+        }
+    }
+
     /// Hashes the identity, without touching the table.
     #[inline]
     pub fn prepare(&self, identity: Identity, scratch: &mut Scratch) -> Key {

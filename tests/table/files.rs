@@ -116,7 +116,7 @@ fn a_large_table_loads_from_a_file_and_from_a_pipe() {
     let (reader, mut writer) = std::io::pipe().unwrap();
     std::thread::spawn(move || writer.write_all(csv.as_bytes()));
     for path in [file.path().display().to_string(), format!("/dev/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&reader))] {
-        let table = open(&path).unwrap().subscribe().borrow().clone();
+        let table = open(&path).unwrap().table();
         let target = |n| find(&table, Identity::from_text(&format!("user{n}@x"))).map(|found| found.target);
         assert!((0..50_000).all(|n| target(n) == Some(n % 3)) && target(50_000).is_none());
         assert!(table.memory_bytes() <= 48 * table.rows());

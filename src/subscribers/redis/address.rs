@@ -1,0 +1,172 @@
+//! The URL of a table in Redis. No message here may quote it, since it can hold a password.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use percent_encoding::percent_decode_str;
+
+use crate::subscribers::error::quoted;
+
+const FORM: &str = "redis://[user:password@]host[:port][,host:port...][/database][?option=value&...]";
+const DEFAULT_TABLE: &str = "subscribers";
+
+#[derive(Clone, Default, PartialEq)]
+pub struct Address {
+    pub(super) tls: bool,
+    /// More than one are the seeds of a Cluster.
+    pub(super) nodes: Vec<(String, u16)>,
+    pub(super) database: u16,
+    pub(super) table: String,
+    pub(super) user: Option<String>,
+    pub(super) password: Option<String>,
+    pub(super) password_file: Option<PathBuf>,
+    pub(super) ca: Option<PathBuf>,
+    pub(super) certificate: Option<PathBuf>,
+    pub(super) key: Option<PathBuf>,
+}
+
+impl Address {
+    /// Relative paths in its options start at `base`.
+    pub fn parse(url: &str, base: &Path) -> Result<Address, String> {
+        let (scheme, rest) = url.split_once("://").ok_or_else(|| format!("a Redis URL has the form {FORM}"))?;
+        let tls = match &*scheme.to_ascii_lowercase() {
+            "redis" => false,
+            "rediss" => true,
+            _ => return Err("a table is a CSV file, or a URL that starts with redis:// or rediss://".into()),
+        };
+        // At the last @, so that no part of a password is ever taken for something that may be shown.
+        let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
+        let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
+        let (rest, options) = rest.split_once('?').unwrap_or((rest, ""));
+        let (nodes, database) = rest.split_once('/').unwrap_or((rest, ""));
+        let given = |text: &str| (!text.is_empty()).then(|| decode(text)).transpose();
+        let mut address = Address {
+            tls,
+            nodes: nodes
+                .split(',')
+                .map(parse_node)
+                .collect::<Option<_>>()
+                .ok_or_else(|| format!("the Redis URL has a host or port that is not valid; its form is {FORM}"))?,
+            database: given(database)?
+                .map_or(Ok(0), |number| number.parse())
+                .map_err(|_| "the path of a Redis URL is the number of a database; name a table with ?table=NAME")?,
+            table: DEFAULT_TABLE.into(),
+            user: given(user)?,
+            password: given(password)?,
+            ..Address::default()
+        };
+        options.split('&').filter(|option| !option.is_empty()).try_for_each(|option| address.set(option, base))?;
+        address.contradiction().map_or(Ok(address), |cause| Err(format!("the Redis URL {cause}")))
+    }
+
+    fn set(&mut self, option: &str, base: &Path) -> Result<(), String> {
+        let (name, value) = option.split_once('=').ok_or("an option of the Redis URL is not of the form name=value")?;
+        let file = match name {
+            "table" => return decode(value).map(|table| self.table = table),
+            "password_file" => &mut self.password_file,
+            "ca" => &mut self.ca,
+            "certificate" => &mut self.certificate,
+            "key" => &mut self.key,
+            _ => {
+                let known = "table, password_file, ca, certificate and key";
+                return Err(format!("the Redis URL has the unknown option {}; there are {known}", quoted(name)));
+            }
+        };
+        *file = Some(base.join(decode(value)?));
+        Ok(())
+    }
+
+    fn contradiction(&self) -> Option<&'static str> {
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+        let has_password = self.password.is_some() || self.password_file.is_some();
+        let faults = [
+            (
+                self.table.is_empty() || !self.table.bytes().all(is_plain),
+                "must name its table with letters, digits, -, _ and .",
+            ),
+            (self.password.is_some() && self.password_file.is_some(), "has both a password and a password_file"),
+            (
+                self.user.is_some() && !has_password,
+                "has a user but no password; a password alone is written :password@",
+            ),
+            (self.certificate.is_some() != self.key.is_some(), "needs both a certificate and a key, or neither"),
+            (
+                !self.tls && (self.ca.is_some() || self.key.is_some()),
+                "has TLS options, so it must start with rediss://",
+            ),
+            (self.nodes.len() > 1 && self.database != 0, "names a Cluster, which has only database 0"),
+        ];
+        faults.into_iter().find_map(|(is_there, cause)| is_there.then_some(cause))
+    }
+}
+
+fn decode(text: &str) -> Result<String, String> {
+    let decoded = percent_decode_str(text).decode_utf8();
+    decoded.map(Into::into).map_err(|_| "the Redis URL has a %-escape that is not UTF-8".into())
+}
+
+fn parse_node(node: &str) -> Option<(String, u16)> {
+    let (host, port) = node.rsplit_once(':').filter(|_| !node.ends_with(']')).unwrap_or((node, "6379"));
+    let is_name = !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    let host = match is_name {
+        true => host.to_string(),
+        false => host.strip_prefix('[')?.strip_suffix(']')?.parse::<std::net::Ipv6Addr>().ok()?.to_string(),
+    };
+    Some((host, port.parse().ok()?))
+}
+
+/// Only what tells one table from another.
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let node = |(host, port): &(String, u16)| match host.contains(':') {
+            true => format!("[{host}]:{port}"),
+            false => format!("{host}:{port}"),
+        };
+        let nodes = self.nodes.iter().map(node).collect::<Vec<_>>().join(",");
+        write!(f, "{}://{nodes}", if self.tls { "rediss" } else { "redis" })?;
+        if self.database != 0 {
+            write!(f, "/{}", self.database)?;
+        }
+        if self.table != DEFAULT_TABLE {
+            write!(f, "?table={}", self.table)?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Address {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_part_is_read_and_the_password_never_shown() {
+        let address =
+            Address::parse("rediss://dra:s%33c/r?e@t@a,[::1]:7001?table=east&ca=ca.pem", "/etc".as_ref()).unwrap();
+        assert_eq!(format!("{address:?}"), "rediss://a:6379,[::1]:7001?table=east");
+        assert_eq!((address.user.as_deref(), address.password.as_deref()), (Some("dra"), Some("s3c/r?e@t")));
+        assert_eq!(address.ca, Some("/etc/ca.pem".into()));
+    }
+
+    #[test]
+    fn faults_are_named_without_the_password() {
+        for (url, cause) in [
+            ("http://:secret@h", "redis:// or rediss://"),
+            ("redis://dra:secret", "host or port"),
+            ("redis://secret@h", "no password"),
+            ("redis://h?password=secret", "unknown option \"password\""),
+            ("redis://:secret@h/east", "?table=NAME"),
+            ("redis://:secret@h?ca=x", "rediss://"),
+            ("redis://:secret@h?table={a}", "name its table"),
+            ("redis://:secret@a,b/1", "database 0"),
+        ] {
+            let error = Address::parse(url, "".as_ref()).unwrap_err();
+            assert!(error.contains(cause) && !error.contains("secret"), "{error}");
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! Subscriber tables in real Redis servers.
+
+mod access;
+mod changes;
+mod commands;
+#[path = "../e2e/harness/mod.rs"]
+pub mod harness;
+mod server;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use diagate::internals::subscribers::{Editor, Identity, LoadError, Location, Scratch, Source, Table};
+use harness::wait_until;
+
+const TARGETS: [&str; 2] = ["east", "west"];
+const ROWS: &str = "diagate:v1:{subscribers}:rows";
+const CHANGES: &str = "diagate:v1:{subscribers}:changes";
+
+fn editor(url: &str) -> Editor {
+    let Ok(Location::Redis(address)) = Location::parse(url, Path::new("")) else { panic!("{url} is no Redis URL") };
+    Editor::open(&address, &TARGETS.map(String::from)).unwrap()
+}
+
+fn import(url: &str, rows: &str) -> Result<usize, LoadError> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, format!("identity,target,priority\n{rows}")).unwrap();
+    editor(url).import(file.path())
+}
+
+fn users(count: usize, target: &str) -> String {
+    (0..count).map(|n| format!("user{n}@x,{target}\n")).collect()
+}
+
+fn target_in(table: &Table, identity: &str) -> Option<&'static str> {
+    let (identity, scratch) = (Identity::from_text(identity), &mut Scratch::default());
+    table.find(table.prepare(identity, scratch), identity, scratch).map(|found| TARGETS[found.target])
+}
+
+/// One relay's view of a table.
+struct Instance(Source);
+
+impl Instance {
+    fn open(url: &str) -> Instance {
+        Instance(Source::open(&Location::parse(url, Path::new("")).unwrap(), &TARGETS.map(String::from)).unwrap())
+    }
+
+    fn table(&self) -> Arc<Table> {
+        self.0.table()
+    }
+
+    fn target(&self, identity: &str) -> Option<&'static str> {
+        target_in(&self.table(), identity)
+    }
+
+    #[track_caller]
+    fn wait_for(&self, identity: &str, target: Option<&str>) {
+        wait_until(identity, || self.target(identity) == target && self.table().is_complete());
+    }
+
+    #[track_caller]
+    fn wait_for_doubt(&self) {
+        wait_until("the table to be incomplete", || !self.table().is_complete());
+    }
+
+    fn fault(&self) -> String {
+        self.0.check().unwrap_err().to_string()
+    }
+}
