@@ -92,6 +92,16 @@ impl Tcp {
     fn stream(&mut self) -> io::Result<Pin<&mut TcpStream>> {
         self.0.as_mut().map(Pin::new).ok_or_else(|| io::ErrorKind::NotConnected.into())
     }
+
+    /// tokio takes a socket for full until its reactor has said otherwise. A refusing CEA cannot wait for that: it is
+    /// written and the socket closed in the very turn that attaches it.
+    #[cold]
+    fn write_unannounced(&mut self, bufs: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+        match SockRef::from(&*self.stream()?).send_vectored(bufs) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Poll::Pending,
+            written => Poll::Ready(written),
+        }
+    }
 }
 
 impl Drop for Tcp {
@@ -123,7 +133,10 @@ impl AsyncRead for Tcp {
 impl AsyncWrite for Tcp {
     #[inline]
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
-        self.stream()?.poll_write(cx, buf)
+        match self.stream()?.poll_write(cx, buf) {
+            Poll::Pending => self.write_unannounced(&[IoSlice::new(buf)]),
+            written => written,
+        }
     }
 
     // With these two, TLS sends all its waiting records in one call.
@@ -132,7 +145,10 @@ impl AsyncWrite for Tcp {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.stream()?.poll_write_vectored(cx, bufs)
+        match self.stream()?.poll_write_vectored(cx, bufs) {
+            Poll::Pending => self.write_unannounced(bufs),
+            written => written,
+        }
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -146,5 +162,25 @@ impl AsyncWrite for Tcp {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.stream()?.poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::Waker;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_socket_takes_bytes_as_soon_as_it_is_attached() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let near = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        near.set_nonblocking(true).unwrap();
+        let (mut tcp, context) = (Tcp(None), &mut Context::from_waker(Waker::noop()));
+        tcp.attach(near).unwrap();
+        assert!(Pin::new(&mut tcp).poll_write(context, b"last ").is_ready());
+        assert!(Pin::new(&mut tcp).poll_write_vectored(context, &[IoSlice::new(b"words")]).is_ready());
+        drop(tcp);
+        assert_eq!(io::read_to_string(listener.accept().unwrap().0).unwrap(), "last words");
     }
 }
