@@ -13,7 +13,7 @@ PYTHON := target/venv/bin/python
 ISOLATED_PYTHON := PYTHONPATH=tools:benches tools/isolated $(PYTHON)
 SCRIPTS = $(shell grep -rlE '^.!.*\b(ba)?sh$$' .ci tools tests benches)
 
-.PHONY: demo test interop compare lint build-packages python
+.PHONY: demo test interop compare dashboards lint build-packages python
 .NOTPARALLEL:
 
 demo: build-packages
@@ -35,13 +35,16 @@ compare: build-packages python
 	$(if $(DIAGATE),,cargo build --release --locked)
 	DIAGATE=$(or $(DIAGATE),$(TARGET)/release/diagate) $(ISOLATED_PYTHON) -m compare $(ARGS)
 
+dashboards: python
+	$(PYTHON) -B grafana/source/dashboards.py grafana/dashboards
+
 lint: build-packages python
 	@tools/need shellcheck
 	cargo fmt --check
 	shellcheck $(SCRIPTS)
 	$(PYTHON) -m ruff format --config tools/pyproject.toml --check .
 	$(PYTHON) -m ruff check --config tools/pyproject.toml .
-	$(PYTHON) -m mypy --config-file tools/pyproject.toml tools tests benches
+	$(PYTHON) -m mypy --config-file tools/pyproject.toml tools tests benches grafana/source
 	cargo clippy --locked --all-targets --test sctp -- -D warnings
 	cargo clippy --locked --all-targets --no-default-features -- -D warnings
 

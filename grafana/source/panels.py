@@ -91,7 +91,8 @@ def timeline(
 ) -> statetimeline.Panel:
     # Colouring by thresholds would show their ranges in place of the names.
     colour = dashboard.FieldColor().mode(model.FieldColorModeId.FIXED)
-    return fill(statetimeline.Panel(), title, description, queries).mappings(texts(names)).color_scheme(colour)
+    panel = fill(statetimeline.Panel(), title, description, queries)
+    return panel.mappings(texts(names)).color_scheme(colour).fill_opacity(70)
 
 
 def variable(name: str, label: str, selector: str) -> dashboard.QueryVariable:

@@ -68,6 +68,8 @@ def test_the_relays_own_answers_fit_their_grammars(lab: Lab) -> None:
         assert (answer["name"], result(answer), answer["Origin-Host"]) == (layout, code, HOST)
         assert answer["Proxy-Info"] == [proxy]
         assert answer["Error-Message"]
+        uris = [["diameter_uri", "aaa", HSS, HSS_PORT, "tcp", "diameter"]] if code == 3006 else None
+        assert answer.get("Redirect-Host") == uris
 
 
 @pytest.mark.parametrize("kind", [cx.HOST_REPORT, cx.REALM_REPORT], ids=["host", "realm"])

@@ -11,6 +11,7 @@ from harness.diagate import REALM
 from harness.lab import Lab
 
 HERE = Path(__file__).parent
+REDIRECT_HOST = 292
 Avps = dict[str, Any]
 
 
@@ -24,8 +25,11 @@ def _term(value: object) -> str:
 
 def _strictly(message: Any) -> Avps:
     assert isinstance(message, dict), f"OTP gave {message}"
-    assert message["errors"] == [], f"OTP finds fault with {message}"
-    return {"name": message["name"], **message["avps"]}
+    # OTP knows a 3006 only as the general answer-message, and so calls its Redirect-Host unsupported, for the M bit
+    # that RFC 6733 §4.5 demands. It has decoded the URI all the same.
+    redirects = [avp["value"] for code, avp in message["errors"] if (code, avp["code"]) == (5001, REDIRECT_HOST)]
+    assert len(message["errors"]) == len(redirects), f"OTP finds fault with {message}"
+    return {"name": message["name"], **message["avps"], **({"Redirect-Host": redirects} if redirects else {})}
 
 
 def result(answer: Avps) -> int:

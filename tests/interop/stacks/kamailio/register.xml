@@ -20,6 +20,8 @@
   <recv response="500" optional="true" next="end"/>
   <recv response="503" optional="true" next="end"/>
   <recv response="401" auth="true"/>
+  <!-- ims_auth stores a challenge only after sending it, and challenges a quicker phone again. -->
+  <pause milliseconds="500"/>
 
   <send retrans="500"><![CDATA[
     REGISTER sip:ims.example.org SIP/2.0
