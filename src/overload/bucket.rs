@@ -53,6 +53,8 @@ impl Pacer {
 pub struct PriorityBucket {
     bucket: Bucket,
     lanes_seen: u64,
+    /// The least important lane in which a registration under way was seen.
+    last_under_way: Option<Lane>,
 }
 
 impl PriorityBucket {
@@ -60,10 +62,12 @@ impl PriorityBucket {
     const STEP: Duration = Duration::from_millis(40);
     const STEP_REQUESTS: u64 = 4;
     const MAX_STEPS: u32 = 6;
+    /// Each registration that is let in brings three more requests, for which there must be room.
+    const UNDER_WAY: Duration = Duration::from_millis(200);
 
     /// `ordinary` counts as seen from the start, so that the first important requests are already spared.
     pub fn new(per_second: u32, ordinary: Lane) -> PriorityBucket {
-        PriorityBucket { bucket: Bucket::new(per_second), lanes_seen: 1 << ordinary.index() }
+        PriorityBucket { bucket: Bucket::new(per_second), lanes_seen: 1 << ordinary.index(), last_under_way: None }
     }
 
     pub fn set_rate(&mut self, per_second: u32) {
@@ -73,9 +77,13 @@ impl PriorityBucket {
     #[inline]
     pub fn admit(&mut self, lane: Lane, now: Time) -> bool {
         self.lanes_seen |= 1 << lane.index();
+        if lane.is_under_way() {
+            self.last_under_way = self.last_under_way.max(Some(lane));
+        }
         let steps = (self.lanes_seen >> lane.index()).count_ones().min(Self::MAX_STEPS);
         let step = nanos(Self::STEP).max(Self::STEP_REQUESTS * nanos(self.bucket.interval));
-        let admitted = self.bucket.empty_at.nanos_since(now) <= u64::from(steps) * step;
+        let reserve = if Some(lane) <= self.last_under_way { nanos(Self::UNDER_WAY) } else { 0 };
+        let admitted = self.bucket.empty_at.nanos_since(now) <= u64::from(steps) * step + reserve;
         if admitted {
             self.bucket.add(now);
         }

@@ -9,18 +9,19 @@ use std::time::Duration;
 use crate::time::{Time, nanos};
 
 /// The queueing delay to keep at a saturated server.
-const TARGET: f64 = 15e6;
-/// The target while important requests wait too long at the relay. Instances that share a server see its queue grow
-/// and give way, so the one with the more important work gets the larger share.
-const URGENT_TARGET: f64 = 1.4 * TARGET;
-const URGENT_WAIT: Duration = Duration::from_millis(20);
+const TARGET: f64 = 10e6;
+/// The target grows, to double at most, by this share of the time that important requests wait at the relay. Other
+/// instances see the server's queue grow and give way, so the one with the more pressing work gets the larger share.
+const URGENCY: f64 = 0.04;
 /// A delay below this is no sign of a queue.
-const CALM: f64 = TARGET / 3.0;
+const CALM: f64 = TARGET / 2.0;
 
 const INITIAL: f64 = 32.0;
 const AFTER_RECOVERY: f64 = 8.0;
-/// One being served and one ready to be.
+/// One being served and one ready to be. Only delay, which shows that the server has other work, cuts below it.
 const MINIMUM: f64 = 2.0;
+/// How much of a limit that is not in use is left after a round.
+const LAPSE: f64 = 0.7;
 
 const ROUND_SAMPLES: u32 = 8;
 const ROUND_TIME: Duration = Duration::from_millis(10);
@@ -71,7 +72,7 @@ struct Round {
     most_pending: usize,
     /// Whether a request was held back.
     binding: bool,
-    urgent: bool,
+    urgent_wait: Duration,
 }
 
 impl Round {
@@ -113,6 +114,12 @@ impl Limit {
         self.limit.min(self.ceiling) as u32 as usize
     }
 
+    /// Priority traffic need not wait for a free place, which a small server has only every few milliseconds.
+    #[inline]
+    pub fn for_priority(&self) -> usize {
+        self.get() + self.get() / 4 + 1
+    }
+
     /// Whether the limit has found the server's capacity, rather than still growing toward it.
     #[inline]
     pub fn is_settled(&self, now: Time) -> bool {
@@ -140,7 +147,7 @@ impl Limit {
     /// Priority traffic, or a later step of a registration, was held back for this long.
     #[inline]
     pub fn handle_urgent_wait(&mut self, waited: Duration) {
-        self.round.urgent |= waited > URGENT_WAIT;
+        self.round.urgent_wait = self.round.urgent_wait.max(waited);
     }
 
     /// An answer that took the server's normal work.
@@ -194,7 +201,7 @@ impl Limit {
 
         let delay = (round.fastest - self.base) as f64;
         self.calm_rounds = if delay < CALM { self.calm_rounds.saturating_add(1) } else { 0 };
-        self.stubborn_rounds = if delay > 2.0 * TARGET { self.stubborn_rounds + 1 } else { 0 };
+        self.stubborn_rounds = if delay > 3.0 * TARGET { self.stubborn_rounds + 1 } else { 0 };
         if self.stubborn_rounds <= 1 {
             self.before_cuts = self.limit;
         }
@@ -202,16 +209,21 @@ impl Limit {
         // By Little's law, scaling the pending requests like this brings the delay to the target. The square root
         // favours the smaller of two limits on one server, so that instances converge on equal shares.
         let used = self.limit.min(round.most_pending as f64);
-        let target = if round.urgent { URGENT_TARGET } else { TARGET };
-        let ideal = used * (1.0 + (target - delay) / mean) + used.sqrt() / 2.0;
+        let target = TARGET + (URGENCY * nanos(round.urgent_wait) as f64).min(TARGET);
+        let ideal = used * (1.0 + (target - delay) / mean) + used.sqrt() / 4.0;
         if delay > target && ideal < used {
             self.limit = ideal.max(self.limit / 4.0);
         } else if round.binding && now < self.cautious_until {
             self.limit += 1.0;
         } else if round.binding {
             self.limit = ideal.clamp(self.limit, 2.0 * self.limit);
+        } else {
+            // A storm fills the whole limit before any answer can tell, so what is not in use lapses. A server
+            // does at least one request per base latency.
+            let harmless = (2.0 * TARGET / self.base as f64).max(2.0 * used).max(2.0 * MINIMUM);
+            self.limit = harmless.clamp(LAPSE * self.limit, self.limit);
         }
-        self.limit = self.limit.clamp(MINIMUM, self.ceiling.max(MINIMUM));
+        self.limit = self.limit.min(self.ceiling).max(1.0);
         self.unqueued = used * (mean - delay) / mean;
         if self.stubborn_rounds >= STUBBORN_ROUNDS {
             self.begin_probe(now);

@@ -177,6 +177,11 @@ impl Lane {
     }
 
     #[inline]
+    pub(super) fn from_index(index: u32) -> Lane {
+        Lane(index as u8)
+    }
+
+    #[inline]
     pub fn level(self) -> u8 {
         self.0 / Lane::STAGES
     }

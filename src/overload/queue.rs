@@ -76,6 +76,12 @@ impl Queue {
         self.len == 0
     }
 
+    /// Of the next request to serve.
+    #[inline]
+    pub fn first_level(&self) -> Option<u8> {
+        (self.occupied != 0).then(|| Lane::from_index(self.occupied.trailing_zeros()).level())
+    }
+
     /// The applicant's place in the order of service, from 1.
     #[inline]
     pub fn place_for(&self, applicant: Applicant) -> usize {
@@ -100,12 +106,22 @@ impl Queue {
     /// A client over its fair share has the longest line of its own, and so reaches this point first.
     #[inline]
     pub fn is_too_slow(&self, applicant: Applicant, patience: Duration, now: Time) -> bool {
-        let (lane, measured) = (applicant.lane.index(), now - self.served_since);
+        self.takes_longer(self.place_in_lane(applicant), applicant.lane.index(), patience, now)
+    }
+
+    /// The same, if nothing more arrived: for a backlog that is being worked off, whose last lanes stand still.
+    pub fn is_too_long(&self, applicant: Applicant, patience: Duration, now: Time) -> bool {
+        self.takes_longer(self.place_for(applicant), 0, patience, now)
+    }
+
+    #[inline]
+    fn takes_longer(&self, requests: usize, from_lane: usize, patience: Duration, now: Time) -> bool {
+        let measured = now - self.served_since;
         if self.is_empty() || measured < BURST {
             return false;
         }
-        let served: f32 = self.served[lane..].iter().sum();
-        self.place_in_lane(applicant) as f32 > SHORT_LANE.max(served * patience.as_secs_f32() / measured.as_secs_f32())
+        let served: f32 = self.served[from_lane..].iter().sum();
+        requests as f32 > SHORT_LANE.max(served * patience.as_secs_f32() / measured.as_secs_f32())
     }
 
     #[inline]

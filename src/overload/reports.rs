@@ -26,7 +26,7 @@ pub struct Subject {
 }
 
 /// One request's way past the reports that cover it.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Passage {
     lane: Lane,
     /// The share of traffic that earlier loss reports let through.

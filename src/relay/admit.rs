@@ -3,20 +3,18 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::choose::may_divert;
 use super::plan::PoolPlan;
-use super::stats::{Reason, ServerEvent};
+use super::stats::Reason;
 use super::ticket::{Place, Request, Target};
 use super::{Relay, Turn};
-use crate::overload::doic::Scope;
-use crate::overload::{Passage, Subject};
+use crate::overload::Pacer;
 use crate::routing::ServerId;
-use crate::wire::{Header, same_identity};
+use crate::wire::Header;
 
 /// How many times `queue_wait` a patient request may expect to wait.
 const PATIENCE: u32 = 4;
 /// A limit that starts low needs this many round trips to grow.
-const GROWTH_ROUND_TRIPS: u32 = 10;
+const GROWTH_ROUND_TRIPS: u32 = 16;
 
 impl Relay {
     /// Takes a request to its target, or to the worker that owns that.
@@ -108,10 +106,15 @@ impl Relay {
         let (server, ticket) = (&mut self.servers[id], &request.ticket);
         let (applicant, settings) = (ticket.applicant(), &server.plan.pool.settings);
         let is_catching_up = self.pools.get(server.plan.pool.id).is_some_and(|pool| turn.now < pool.catching_up_until);
-        let patience = settings.queue_wait * if ticket.is_patient() || is_catching_up { PATIENCE } else { 1 };
+        let patience = match ticket.lane.is_new() {
+            _ if ticket.is_patient() || is_catching_up => PATIENCE * settings.queue_wait,
+            false => PATIENCE / 2 * settings.queue_wait,
+            true => settings.queue_wait,
+        };
         // A server that has stopped is not overloaded: its queue is about to move to another.
         if server.is_saturated(turn.now)
             && server.queue.is_too_slow(applicant, patience, turn.now)
+            && (!is_catching_up || server.queue.is_too_long(applicant, patience, turn.now))
             && !server.may_have_stopped(turn.now)
         {
             return self.refuse(turn, request, Reason::Overload);
@@ -119,7 +122,7 @@ impl Relay {
         let longest = (2 * patience).max(GROWTH_ROUND_TRIPS * server.limit.base_latency()).min(settings.timeout / 2);
         let expires = ticket.deadline.map_or(turn.now, |deadline| deadline.min(turn.now + longest));
         if server.pacer.is_some() {
-            self.timers.tick_by(turn.now + crate::overload::Pacer::TICK);
+            self.timers.tick_by(turn.now + Pacer::TICK);
         }
         while self.servers[id].queue.is_full_for(applicant, turn.plan.settings.limits.max_buffered) {
             match self.servers[id].queue.evict_for(applicant) {
@@ -129,80 +132,26 @@ impl Relay {
         }
         let key = self.store.hold(request);
         self.servers[id].queue.push(applicant, key, expires, turn.now);
+        if ticket.protected {
+            self.serve_queue(turn, id);
+        }
     }
 
     /// Sends as much of the server's queue as it has room for.
     #[inline]
     pub(super) fn serve_queue(&mut self, turn: Turn, id: ServerId) {
-        while let Some(server) = self.servers.get_mut(id).filter(|server| !server.queue.is_empty())
-            && server.can_send(&self.connections, turn.plan.settings.limits.max_buffered, turn.now)
+        let settings = &turn.plan.settings;
+        while let Some(server) = self.servers.get_mut(id)
+            && let Some(protected) = server.queue.first_level().map(|level| settings.priority.is_protected(level))
+            && server.can_send(&self.connections, settings.limits.max_buffered, protected, turn.now)
             && let (Some(connection), Some(key)) = (server.connection, server.queue.pop(turn.now))
         {
             let ticket = &self.store.held[key].ticket;
-            if ticket.protected || !ticket.lane.is_new() {
+            if protected || !ticket.lane.is_new() {
                 server.limit.handle_urgent_wait(turn.now - ticket.received);
             }
             self.forward(turn, key, connection);
         }
-    }
-
-    /// Enforces the reports that the sender does not enforce itself, so that each thins a request once
-    /// (RFC 7683 §5.2.2). Returns the server to use.
-    fn obey_reports(
-        &mut self,
-        turn: Turn,
-        pool: &PoolPlan,
-        request: &Request,
-        id: ServerId,
-        is_new: bool,
-    ) -> Result<ServerId, Reason> {
-        let (plan, message, scan, ticket) = (turn.plan, request.message, request.scan, &request.ticket);
-        let application = Header::of(message).application;
-        let subject = |scope, name| Subject { scope, application, name };
-        let (server, passage) = (&mut self.servers[id], &mut Passage::new(ticket.lane));
-        let is_agent = server.plan.settings.agent;
-
-        if is_new && !ticket.host_routed && plan.shared.has_realm_reports.load(Relaxed) {
-            let addressed = scan.destination_realm.of(message);
-            let peer = server.open(&self.connections).and_then(|connection| connection.peer.as_ref());
-            let realm = peer.filter(|_| !is_agent).map_or(addressed, |peer| peer.capabilities.realm.as_bytes());
-            // The sender can only apply a report on the realm that it addressed.
-            if !(ticket.doic.reacts && same_identity(realm, addressed)) {
-                let mut reports = plan.shared.realm_reports();
-                let originator = || plan.hash_name(scan.origin_realm.of(message));
-                if !reports.admit(
-                    subject(Scope::Realm, plan.hash_name(realm)),
-                    originator,
-                    passage,
-                    turn.now,
-                    &mut self.rng,
-                ) {
-                    return Err(Reason::RealmReport);
-                }
-            }
-        }
-
-        let names_it = ticket.keeps_host && (is_agent || ticket.target == Target::Named(id));
-        let host = match is_agent {
-            true => ticket.keeps_host.then(|| plan.hash_name(scan.destination_host.of(message))),
-            false => Some(0),
-        };
-        let originator = || plan.hash_name(scan.origin_host.of(message));
-        let reason = if let Some(host) = host.filter(|_| !(ticket.doic.reacts && names_it))
-            && !server.reports.admit(subject(Scope::Host, host), originator, passage, turn.now, &mut self.rng)
-        {
-            Reason::HostReport
-        } else if !server.reports.admit(subject(Scope::Peer, 0), || 0, passage, turn.now, &mut self.rng) {
-            Reason::PeerReport
-        } else {
-            return Ok(id);
-        };
-
-        // Another agent would only lead to the same overloaded host.
-        let worth_trying = may_divert(pool, ticket) && !(is_agent && reason == Reason::HostReport);
-        let sibling = worth_trying.then(|| self.sibling_with_room(turn, pool, request, id)).flatten().ok_or(reason)?;
-        self.servers[id].count(ServerEvent::Diversion);
-        Ok(sibling)
     }
 
     #[cold]

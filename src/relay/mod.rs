@@ -18,6 +18,7 @@ mod id_map;
 mod ingress;
 mod input;
 mod log;
+mod obey;
 mod peering;
 mod pending;
 mod plan;

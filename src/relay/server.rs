@@ -116,11 +116,13 @@ impl Server {
 
     /// Whether one more request may be sent now. If the adaptive limit says no, it takes note.
     #[inline]
-    pub fn can_send(&mut self, connections: &Connections, max_bytes: usize, now: Time) -> bool {
+    pub fn can_send(&mut self, connections: &Connections, max_bytes: usize, protected: bool, now: Time) -> bool {
         let Some(connection) = self.open(connections) else { return false };
         if connection.pending.awaited() >= self.limit.get() {
             self.limit.handle_held_back();
-            return false;
+            if !protected || connection.pending.awaited() >= self.limit.for_priority() {
+                return false;
+            }
         }
         connection.pending.len() < self.max_pending
             && connection.pending.bytes < max_bytes
@@ -131,7 +133,7 @@ impl Server {
     /// Whether a new request would go out at once.
     #[inline]
     pub fn has_room(&mut self, connections: &Connections, max_bytes: usize, now: Time) -> bool {
-        self.can_send(connections, max_bytes, now) && self.queue.is_empty()
+        self.can_send(connections, max_bytes, false, now) && self.queue.is_empty()
     }
 
     /// Whether a lack of room means overload, rather than a limit that is still growing.

@@ -11,7 +11,7 @@ use diagate::internals::wire::codes::{application, command};
 use diagate::internals::wire::{Header, Writer};
 use fastrand::Rng;
 
-use crate::setup::{Setup, load, seconds};
+use crate::setup::{Setup, from_environment, load, seconds};
 use crate::world::{Condition, World};
 
 const SEEDS: u64 = 2000;
@@ -189,10 +189,6 @@ fn simulate(seed: u64, narrate: bool) -> String {
     }
     assert!(world.shut_down(), "the relay does not finish");
     format!("{}{}{received}", loads[0], loads[1])
-}
-
-fn from_environment(name: &str) -> Option<u64> {
-    std::env::var(name).ok().map(|value| value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
 #[test]

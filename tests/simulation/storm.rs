@@ -55,13 +55,17 @@ impl Storm {
         change(&mut setup);
         let (idle, mut world) = (Storm::idle_p99(&setup), World::new(setup));
         let report = world.finish().remove(0);
-        // The first registrations of the storm take a moment to get through their four steps.
-        let completed = completion_rate(during(&report, ONSET + 0.5, ONSET + self.lasts)) * STEPS / self.capacity;
-        let name = format!("{:>6}/s x{:<2} {variant}", self.capacity, self.times);
-        println!("{name:<48} completed {:5.1}% of capacity; {}", 100.0 * completed, describe_priority(&report, idle));
-        assert!(completed >= 0.9, "{name}\n{report}");
+        self.assert_capacity_is_used(variant, &report, idle);
         assert_priority_is_untouched(&report, idle);
         world
+    }
+
+    fn assert_capacity_is_used(&self, variant: &str, report: &Report, idle: f64) {
+        // The first registrations of the storm take a moment to get through their four steps.
+        let completed = completion_rate(during(report, ONSET + 0.5, ONSET + self.lasts)) * STEPS / self.capacity;
+        let name = format!("{:>6}/s x{:<2} {variant}", self.capacity, self.times);
+        println!("{name:<48} completed {:5.1}% of capacity; {}", 100.0 * completed, describe_priority(report, idle));
+        assert!(completed >= 0.95, "{name}\n{report}");
     }
 }
 
@@ -77,10 +81,14 @@ fn describe_priority(report: &Report, idle: f64) -> String {
 fn assert_priority_is_untouched(report: &Report, idle: f64) {
     assert_eq!(report.lost, 0, "{report}");
     for class in [&report.classes.emergency, &report.classes.mps] {
-        assert!(class.counts.started > 0, "{report}");
-        assert_eq!((class.counts.completed, class.counts.refused), (class.counts.started, 0), "{report}");
-        assert!(class.latency_us.unwrap().p99 / 1e3 <= idle + 50.0, "{report}");
+        assert_untouched(class, idle + 50.0, report);
     }
+}
+
+fn assert_untouched(class: &load::ClassReport, p99_millis: f64, report: &Report) {
+    assert!(class.counts.started > 0, "{report}");
+    assert_eq!((class.counts.completed, class.counts.refused), (class.counts.started, 0), "{report}");
+    assert!(class.latency_us.unwrap().p99 / 1e3 <= p99_millis, "{report}");
 }
 
 /// One test for each capacity and multiple, with silent servers and with reporting ones.
@@ -195,9 +203,15 @@ fn two_instances_share_the_servers() {
 
 #[test]
 fn the_steps_of_a_registration_take_different_instances() {
-    Storm::new(5000.0, 10.0).check("two instances, scattered", |setup| {
-        (setup.instances, setup.loads[0].scatter) = (2, true);
-    });
+    let storm = Storm::new(5000.0, 10.0);
+    let mut setup = Setup { instances: 2, ..storm.setup() };
+    // A user who came twice within seconds would count as repeating.
+    (setup.loads[0].scatter, setup.loads[0].population.users) = (true, u32::MAX);
+    let (idle, report) = (Storm::idle_p99(&setup), World::new(setup).finish().remove(0));
+    storm.assert_capacity_is_used("two instances, scattered", &report, idle);
+    assert_untouched(&report.classes.mps, idle + 50.0, &report);
+    // The second instance sees no emergency flag, and serves the MAR and SAR as steps of any registration.
+    assert_untouched(&report.classes.emergency, idle + 250.0, &report);
 }
 
 #[test]

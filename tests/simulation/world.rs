@@ -1,6 +1,5 @@
 //! The pretend network and its clock.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +8,7 @@ use diagate::internals::relay::{Batch, Effect, Link, Plan, Relay, ServerId, Sett
 use diagate::internals::sim::hss::Hss;
 use diagate::internals::sim::load::{self, Load, Population};
 use diagate::internals::sim::{Model, Side, hss};
-use diagate::internals::subscribers::{Location, Source, Table};
+use diagate::internals::subscribers::{Table, table_from_csv};
 use diagate::internals::time::Time;
 
 use crate::setup::{REALM, Setup, seconds};
@@ -355,8 +354,7 @@ fn instance_settings(setup: &Setup, instance: usize) -> Settings {
 }
 
 fn table(users: &Population, settings: &Settings) -> Arc<Table> {
-    let file = tempfile::Builder::new().suffix(".csv").tempfile().unwrap();
-    users.write_table(std::io::BufWriter::new(file.as_file()), REALM, &["east".into()]).unwrap();
-    let location = Location::parse(&file.path().to_string_lossy(), Path::new("")).unwrap();
-    Source::open(&location, &settings.targets()).unwrap().subscribe().borrow().clone()
+    let mut csv = Vec::new();
+    users.write_table(&mut csv, REALM, &["east".into()]).unwrap();
+    table_from_csv(&csv[..], &settings.targets()).unwrap().into()
 }
