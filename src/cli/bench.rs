@@ -220,8 +220,5 @@ async fn generate(args: &Args, settings: Settings) -> Result<Report, Box<dyn Err
     let mut interrupts = Interrupts::new()?;
     let finished =
         interrupts.attend(Running::start(Load::new(settings, Time::ZERO), ways, options, show_progress)?).await?;
-    finished.model.report().ok_or_else(|| {
-        let why = finished.trouble.unwrap_or_else(|| "the peer did not answer the capabilities exchange".into());
-        format!("not every CSCF could connect: {why}").into()
-    })
+    Ok(finished.into_report()?)
 }

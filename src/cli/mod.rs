@@ -3,6 +3,7 @@
 mod admin;
 mod bench;
 mod check;
+mod demo;
 mod explain;
 mod hss;
 mod init;
@@ -26,6 +27,8 @@ Examples:
 #[derive(Parser)]
 #[command(name = "diagate", version, about, after_help = EXAMPLES)]
 enum Command {
+    /// See a storm handled: the relay, simulated HSSs and CSCFs in one process
+    Demo(demo::Args),
     /// Run the relay
     Run(run::Args),
     /// Check a configuration and its subscriber tables
@@ -50,6 +53,7 @@ enum Command {
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
+        Command::Demo(args) => demo::run(args),
         Command::Run(args) => run::run(args),
         Command::Check(args) => check::run(args),
         Command::Explain(args) => explain::run(args),

@@ -1,4 +1,4 @@
-//! What `bench`, `hss` and `demo` share: their kinds of argument, and running a model until a signal.
+//! What `bench` and `hss` share: their kinds of argument, and running a model until a signal.
 
 use std::error::Error;
 use std::path::PathBuf;

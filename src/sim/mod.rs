@@ -2,6 +2,7 @@
 
 mod codes;
 mod connections;
+pub mod demo;
 pub mod driver;
 pub mod hss;
 pub mod load;

@@ -2,6 +2,7 @@
 
 pub mod harness;
 
+mod demo;
 mod failover;
 mod peers;
 mod routing;

@@ -12,6 +12,7 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
 use self::turns::Turns;
+use super::load::{Load, Report};
 use super::{Model, Side};
 use crate::net::transport::{self, Address, Listener, SocketOptions, Stream, Tls};
 
@@ -49,6 +50,15 @@ pub struct Finished<M> {
     pub model: M,
     /// Why a connection last failed.
     pub trouble: Option<String>,
+}
+
+impl Finished<Load> {
+    pub fn into_report(self) -> Result<Report, String> {
+        self.model.report().ok_or_else(|| {
+            let why = self.trouble.unwrap_or_else(|| "the peer did not answer the capabilities exchange".into());
+            format!("not every CSCF could connect: {why}")
+        })
+    }
 }
 
 pub struct Running<M> {
