@@ -5,14 +5,15 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use rustix::process::{Resource, getrlimit};
 use tokio::io::AsyncReadExt;
-use tokio::task::AbortHandle;
+use tokio::task::JoinHandle;
 
 use super::control::Control;
 use super::inbox::Command;
-use super::lock;
 use super::placement::Lease;
 use super::transport::{Incoming, Listener, Stream};
+use super::{Settings, lock};
 use crate::relay::Link;
 use crate::relay::stats::Closure;
 use crate::wire::codes::avp;
@@ -22,15 +23,39 @@ use crate::wire::{Avps, FrameError, MAX_IDENTITY_LEN, frame_length};
 const MAX_CER: usize = 32 * 1024;
 /// After a failed accept, which is mostly a lack of file descriptors, and would fail again at once.
 const PAUSE: Duration = Duration::from_millis(100);
+/// For the admin interface, files, name look-ups and Redis.
+const SPARE_FILES: usize = 96;
+const FILES_PER_WORKER: usize = 4;
 
 /// The connections of all listeners that have not sent their CER, oldest first.
 #[derive(Default)]
 pub(super) struct Handshakes {
     next: u64,
-    running: BTreeMap<u64, (AbortHandle, SocketAddr)>,
+    running: BTreeMap<u64, (JoinHandle<()>, SocketAddr)>,
+}
+
+/// `max_connections`, or fewer if that many would leave no file descriptors for dialling servers and for reloads.
+fn connection_limit(settings: &Settings) -> usize {
+    let files = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| files as usize);
+    let own = SPARE_FILES + FILES_PER_WORKER * settings.workers + settings.listeners.len() + settings.dial.len();
+    settings.max_connections.min(files - own.min(files / 2))
+}
+
+/// The oldest connection without a CER gives up its place: a real peer sends its CER at once, so idle connections
+/// cannot keep it out.
+async fn make_way(handshakes: &Mutex<Handshakes>, control: &Control) {
+    let Some((_, (task, remote))) = lock(handshakes).running.pop_first() else { return };
+    task.abort();
+    if task.await.is_err() {
+        control.count_closure(Closure::TooManyHandshakes, remote, "it sent no CER, and had to make way for another");
+    }
 }
 
 pub(super) async fn accept(listener: Listener, control: Arc<Control>, handshakes: Arc<Mutex<Handshakes>>) {
+    let limit = connection_limit(&control.settings());
+    if limit < control.settings().max_connections {
+        tracing::warn!("there are file descriptors for only {limit} connections; raise `ulimit -n` or LimitNOFILE");
+    }
     loop {
         let incoming = match listener.accept().await {
             Ok(incoming) => incoming,
@@ -45,19 +70,17 @@ pub(super) async fn accept(listener: Listener, control: Arc<Control>, handshakes
             }
         };
         let (settings, remote) = (control.settings(), incoming.remote());
-        let Some(lease) = control.placement.lease(settings.max_connections) else {
-            control.count_closure(Closure::TooManyConnections, remote, "there are max_connections already");
+        let limit = connection_limit(&settings);
+        if lock(&handshakes).running.len() >= settings.max_handshakes || control.placement.is_full(limit) {
+            make_way(&handshakes, &control).await;
+        }
+        let Some(lease) = control.placement.lease(limit) else {
+            let why = format!("the limit of {limit} connections is reached");
+            control.count_closure(Closure::TooManyConnections, remote, why);
             continue;
         };
         {
             let Handshakes { next, running } = &mut *lock(&handshakes);
-            // The oldest makes way: a real peer sends its CER at once, so idle connections cannot keep it out.
-            if running.len() >= settings.max_handshakes
-                && let Some((_, (task, oldest))) = running.pop_first()
-            {
-                task.abort();
-                control.count_closure(Closure::TooManyHandshakes, oldest, "max_handshakes connections await their CER");
-            }
             *next += 1;
             let (number, control, handshakes) = (*next, control.clone(), handshakes.clone());
             let task = tokio::spawn(async move {
@@ -70,7 +93,7 @@ pub(super) async fn accept(listener: Listener, control: Arc<Control>, handshakes
                 }
                 lock(&handshakes).running.remove(&number);
             });
-            running.insert(number, (task.abort_handle(), remote));
+            running.insert(number, (task, remote));
         }
         tokio::task::yield_now().await;
     }

@@ -26,6 +26,10 @@ pub(super) struct Lease {
 }
 
 impl Placement {
+    pub fn is_full(&self, max_connections: usize) -> bool {
+        lock(&self.0).connections >= max_connections
+    }
+
     /// `None` at the limit.
     pub fn lease(&self, max_connections: usize) -> Option<Lease> {
         let mut state = lock(&self.0);

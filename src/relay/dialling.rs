@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::connection::{ConnectionId, Link};
+use super::entry::Entry;
 use super::plan::PoolPlan;
 use super::stats::Closure;
 use super::{Effect, Relay, Turn};
@@ -125,7 +126,8 @@ impl Relay {
         let server = &mut self.servers[id];
         let is_intended = server.removed || self.shutting_down;
         if !is_intended && server.dialler.last_error.as_deref() != Some(why) && self.log.allows(turn.now) {
-            tracing::warn!(server = server.host(), "server is down: {why}");
+            let noun = Entry::Server(id, &server.plan).noun();
+            tracing::warn!(server = server.host(), "{noun} is down: {why}");
         }
         server.dialler.last_error = Some(why.into());
         self.timers.review_by(server.dialler.handle_lost(lifetime, stay_away, turn.now, &mut self.rng));

@@ -90,6 +90,8 @@ pub struct Relay {
     /// Our own Load AVP, encoded.
     load_report: Vec<u8>,
     log: LogLimit,
+    /// Apart, so that clients and strangers cannot crowd out the news of a server.
+    client_log: LogLimit,
     traces: Traces,
     trace_events: VecDeque<(u8, TraceEvent)>,
 
@@ -144,6 +146,7 @@ impl Relay {
             load: 0.0,
             load_report: Vec::new(),
             log: LogLimit::default(),
+            client_log: LogLimit::default(),
             traces: Traces::default(),
             trace_events: VecDeque::new(),
             arrivals: vec![ingress::Arrival::default(); ingress::GROUP],

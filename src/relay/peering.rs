@@ -184,6 +184,9 @@ impl Relay {
                 Closure::WrongIdentity,
                 format!("; to let this server dial in, add from = [\"{network}\"] to its entry"),
             ),
+            Rejection::UnknownPeer if turn.plan.is_own_name(host.as_bytes()) => {
+                (Closure::WrongIdentity, "; that is this relay's own name".into())
+            }
             Rejection::UnknownPeer => {
                 (Closure::UnknownPeer, format!("; to admit it, add [[client]] host = {host:?} from = [\"{network}\"]"))
             }
@@ -217,7 +220,8 @@ impl Relay {
             connection.session.probe(&mut self.local, &mut connection.out, turn.now);
         }
         self.timers.review_by(connection.session.deadline());
-        if self.log.allows(turn.now) {
+        let log = if connection.server.is_some() { &mut self.log } else { &mut self.client_log };
+        if log.allows(turn.now) {
             tracing::info!(peer = connection.describe(), "{} connected", entry.noun());
         }
     }
@@ -302,7 +306,7 @@ impl Relay {
                 }
             }
             match closure {
-                _ if !self.log.allows(turn.now) => {}
+                _ if !self.client_log.allows(turn.now) => {}
                 Closure::Disconnect | Closure::Lost => {
                     tracing::info!(peer = connection.describe(), "connection ended: {why}")
                 }

@@ -4,6 +4,11 @@ pub mod harness;
 
 mod demo;
 mod failover;
+mod faults;
+mod instances;
+mod limits;
+mod operations;
 mod peers;
 mod routing;
 mod slf;
+mod transport;
