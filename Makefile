@@ -13,7 +13,7 @@ PYTHON := target/venv/bin/python
 ISOLATED_PYTHON := PYTHONPATH=tools:benches tools/isolated $(PYTHON)
 SCRIPTS = $(shell grep -rlE '^.!.*\b(ba)?sh$$' .ci tools tests benches)
 
-.PHONY: demo test interop compare dashboards lint build-packages python
+.PHONY: demo test interop compare soak fuzz dashboards lint build-packages python
 .NOTPARALLEL:
 
 demo: build-packages
@@ -37,6 +37,25 @@ compare: build-packages python
 
 dashboards: python
 	$(PYTHON) -B grafana/source/dashboards.py grafana/dashboards
+
+soak: build-packages python
+	@tools/need iproute2 mount
+	$(if $(DIAGATE),,cargo build --release --locked)
+	DIAGATE=$(or $(DIAGATE),$(TARGET)/release/diagate) $(ISOLATED_PYTHON) -m soak $(ARGS)
+
+# The parsers are safe Rust, so they need no sanitizer, and cargo-fuzz then needs no nightly compiler.
+FUZZ_TARGETS ?= $(basename $(notdir $(wildcard fuzz/targets/*.rs)))
+FUZZ_SECONDS ?= 600
+CARGO_FUZZ ?= target/tools/bin/cargo-fuzz
+
+fuzz: build-packages $(CARGO_FUZZ)
+	for target in $(FUZZ_TARGETS); do \
+	  $(CARGO_FUZZ) run --sanitizer none --codegen-units 16 $$target -- -max_total_time=$(FUZZ_SECONDS) -timeout=20 $(ARGS) || exit; \
+	done
+
+target/tools/bin/cargo-fuzz:
+	@echo "need: installing cargo-fuzz in target/tools"
+	cargo install cargo-fuzz --version 0.13.2 --locked --debug --root target/tools
 
 lint: build-packages python
 	@tools/need shellcheck

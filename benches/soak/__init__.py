@@ -1,0 +1,1 @@
+"""A long run with faults, which shows whether the relay loses requests or memory."""
