@@ -15,10 +15,10 @@ const SLOW_START: Duration = Duration::from_secs(2);
 const SLOW_START_SHARE: f64 = 0.1;
 /// A Load-Value of 0 still gets a very small share (RFC 8583 §6.2), which also keeps its reports coming.
 const LEAST_LOAD_VALUE: f64 = 128.0;
-/// At high rates a server takes a run of requests, so that they share a write and their answers share a read.
-/// A run is a 64th of the requests of one tick, and so never a burst that the server would notice.
-const MAX_RUN: u32 = 32;
-const RUNS_PER_TICK: u32 = 64;
+/// At high rates requests join a write to a server that is due anyway, and their answers share a read. Such a run is
+/// at most a 32nd of the requests of one tick, and so never a burst that the server would notice.
+const MAX_RUN: u32 = 128;
+const RUNS_PER_TICK: u32 = 32;
 
 /// How fit a server is for one request, best first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -74,6 +74,7 @@ impl Relay {
         let max_bytes = turn.plan.settings.limits.max_buffered;
         let (running, left) = self.pools[pool.id].run;
         let goes_on = left > 0
+            && self.servers[running].connection.is_some_and(|id| !self.output(id).is_empty())
             && self.fitness(turn, running, request) == Fitness::Ready
             && self.servers[running].has_room(&self.connections, max_bytes, turn.now);
         let id = if goes_on { running } else { self.best(turn, pool, request, |_| true)?.0 };

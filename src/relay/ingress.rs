@@ -18,8 +18,10 @@ pub(super) const GROUP: usize = 32;
 
 /// When a connection has been read too slowly for this long, the relay's CPU is the bottleneck. Refusing is cheaper
 /// than relaying, so it catches up by refusing new requests, and then also registrations under way.
-const LAG_TO_REFUSE_NEW: Duration = Duration::from_millis(50);
-const LAG_TO_REFUSE_UNDER_WAY: Duration = Duration::from_millis(500);
+const LAG_TO_REFUSE_NEW: Duration = Duration::from_millis(200);
+const LAG_TO_REFUSE_UNDER_WAY: Duration = Duration::from_secs(1);
+/// Clients that repeat at once can keep the lag up whatever is refused, so one request in this many always passes.
+const PASS_DESPITE_LAG: u64 = 8;
 /// How long a client that we want to leave is still served, in the hope of a moment with nothing in flight.
 const LEAVING_GRACE: Duration = Duration::from_millis(200);
 
@@ -161,7 +163,9 @@ impl Relay {
             || inbound.unanswered_bytes > limits.max_buffered * eighths / 8
         {
             Err(Reason::ClientPending)
-        } else if connection.backlog_since.is_some_and(|since| turn.now - since > tolerated_lag) {
+        } else if connection.backlog_since.is_some_and(|since| turn.now - since > tolerated_lag)
+            && !inbound.requests.is_multiple_of(PASS_DESPITE_LAG)
+        {
             Err(Reason::RelayBusy)
         } else if connection.leaving_since.is_some_and(|since| turn.now - since > LEAVING_GRACE && still_open()) {
             Err(Reason::Disconnecting)
