@@ -50,7 +50,7 @@ fn measure(identities: u32) {
     let rate = f64::from(identities) / started.elapsed().as_secs_f64();
     let [resident, peak] = ["VmRSS", "VmHWM"].map(|name| (memory(name) - before) / f64::from(identities));
     let table = source.table();
-    assert_eq!(table.rows(), identities.into());
+    assert_eq!(table.rows(), u64::from(identities));
 
     let lookup = lookup(&table, || format!("sip:user{}@{REALM}", fastrand::u32(users.clone())));
     let [without, with] = relaying(table, users);

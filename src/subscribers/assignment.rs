@@ -102,10 +102,13 @@ fn parse_priority(text: &str) -> Result<Option<u8>, String> {
     if text.is_empty() {
         return Ok(None);
     }
-    // Spreadsheets and data frames write 1 as 1.0 or 1,00. With three zeros it could be a thousand.
-    let whole = [".0", ".00", ",0", ",00"].iter().find_map(|zeros| text.strip_suffix(zeros)).unwrap_or(text);
-    match whole.parse() {
-        Ok(level @ 0..=LOWEST_PRIORITY) => Ok(Some(level)),
+    // Spreadsheets and data frames write 10 as 10.0, 10,00 or 1.0E+01. With three zeros it could be ten thousand.
+    let decimal = || {
+        let value: f64 = text.replace(',', ".").parse().ok().filter(|_| !text.ends_with("000"))?;
+        (0..=LOWEST_PRIORITY).find(|&level| f64::from(level) == value)
+    };
+    match text.parse().ok().or_else(decimal) {
+        Some(level @ 0..=LOWEST_PRIORITY) => Ok(Some(level)),
         _ => Err(format!("the priority {} is not a whole number from 0 (first) to {LOWEST_PRIORITY}", quoted(text))),
     }
 }

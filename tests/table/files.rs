@@ -26,7 +26,7 @@ fn every_way_of_saving_loads_like_the_clean_file() {
         CLEAN.replace(',', "\t"),
         CLEAN.replace(',', " ,\u{a0}"),
         CLEAN.replace('\n', "\n\n,,\n  \n# a \"note, of sorts\n"),
-        CLEAN.replace(",\n", "\n").replace(",1", ",1.0").replace("east", "EAST"),
+        CLEAN.replace(",\n", "\n").replace(",1", ",1.0").replace(",0", ",0.0E+00").replace("east", "EAST"),
         CLEAN.replace("identity,target,priority", "IDENTITY,Target,PriorIty"),
         format!("sep=,\n\"Subscribers; east, west\",,\n5\" disk\n\n{CLEAN}"),
         format!("{CLEAN}\u{feff}{CLEAN}"),
