@@ -123,7 +123,12 @@ async fn carry_out(admin: &Admin, route: Route, query: Query<'_>, caller: &Calle
         }
         Route::Drain | Route::Restore => {
             let (server, draining) = (query.required("server")?, matches!(route, Route::Drain));
-            node.set_draining(&server, draining).map_err(|cause| Failure(StatusCode::NOT_FOUND, cause.to_string()))?;
+            node.set_draining(&server, draining).map_err(|cause| {
+                let settings = node.settings();
+                let servers = settings.relay.pools.iter().flat_map(|pool| &pool.servers);
+                let known: Vec<_> = servers.map(|server| server.host.as_str()).collect();
+                Failure(StatusCode::NOT_FOUND, format!("{cause}; the pools have: {}", known.join(", ")))
+            })?;
             let change = if draining { "drained" } else { "restored" };
             tracing::info!(server, caller = %caller.remote, "server {change} by command");
             Ok(reply::json(StatusCode::OK, &json!({ "server": server, "draining": draining })))

@@ -100,6 +100,7 @@ pub struct ReportStatus {
     pub scope: String,
     pub application: u32,
     pub reduction_percent: Option<f64>,
+    /// For each client in a host report, and for each client's realm in a realm report (RFC 8582 §6.3).
     pub max_rate: Option<u32>,
     pub seconds_left: f64,
 }

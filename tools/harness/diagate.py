@@ -2,6 +2,7 @@
 
 import json
 import os
+import secrets
 import urllib.request
 from pathlib import Path
 from typing import Any
@@ -37,13 +38,14 @@ class Relay:
     """`diagate run` as HOST on PORT and ADMIN_PORT. `config` is the rest of the file, and begins inside [node]."""
 
     def __init__(self, lab: Lab, config: str, listen: str = f"tcp://127.0.0.1:{PORT}", seconds: float = PATIENCE):
-        file = lab.write(
+        token = lab.write("admin.token", secrets.token_hex(16))
+        self.file = lab.write(
             "diagate.toml",
-            f'[admin]\naddress = "127.0.0.1:{ADMIN_PORT}"\n'
+            f'[admin]\naddress = "127.0.0.1:{ADMIN_PORT}"\ntoken_file = "{token.name}"\n'
             f'[[listen]]\naddress = "{listen}"\n'
             f'[node]\nhost = "{HOST}"\nrealm = "{REALM}"\n{config}',
         )
-        self.process = lab.start("diagate", BINARY, "run", "--config", file)
+        self.process = lab.start("diagate", BINARY, "run", "--config", self.file.name)
         self.process.wait_for_port(ADMIN_PORT, seconds=seconds)
 
     def status(self) -> Any:

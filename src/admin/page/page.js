@@ -11,6 +11,9 @@ const ALARM_SECONDS = 60;
 const MAX_CLIENTS = 100;
 const CLASSES = { emergency: "Emergency", priority: "Priority and MPS", ordinary: "Ordinary" };
 const STATE_TONES = { up: "good", connecting: "warn", suspect: "warn", draining: "warn", ejected: "bad", down: "bad" };
+const BALANCES = { load: "by load", identity: "by identity", failover: "in order" };
+// Whom a rate report's allowance is for (RFC 8582 §6.3).
+const RATE_HOLDERS = { host: " per client", realm: " per realm", peer: "" };
 const APPLICATIONS = { 16777216: "Cx", 16777217: "Sh", 16777251: "S6a" };
 
 const byId = (id) => document.getElementById(id);
@@ -92,7 +95,7 @@ function why(levels) {
   for (const { reason, rate } of levels.flatMap((level) => level.reasons)) {
     rates.set(reason, (rates.get(reason) ?? 0) + rate);
   }
-  return [...rates].sort((a, b) => b[1] - a[1]).map(([reason]) => words(reason)).join(", ");
+  return [...rates].sort((a, b) => b[1] - a[1]).map(([reason]) => words(reason));
 }
 
 function drawHeader(status) {
@@ -131,7 +134,7 @@ function drawTiles({ now, levels }, points) {
   const marked = now.priorities.filter((level) => level.class !== "ordinary");
   const everFailed = sum(marked.flatMap((level) => level.refused), ({ cause, count }) => (cause === "request" ? 0 : count));
   const failed = sum(points.filter(({ at }) => at > now.uptime_seconds - ALARM_SECONDS), (point) => point.failed);
-  const since = `${whole(sum(marked, (level) => level.served))} served, ${whole(everFailed)} refused since the start`;
+  const since = `${whole(sum(marked, (level) => level.served))} served, ${whole(everFailed)} refused in all`;
   if (failed > 0) {
     drawTile("emergency", "bad", `${whole(failed)} refused`, "within the last minute");
   } else {
@@ -151,7 +154,7 @@ function drawTiles({ now, levels }, points) {
 
   const [served, refused] = [sum(levels, (level) => level.served), sum(levels, (level) => level.refused)];
   drawTile("served", "", perSecond(served), `${whole(now.in_flight)} in flight`);
-  const detail = refused ? `${percent(refused / (served + refused))} of requests: ${why(levels)}` : "nothing is being refused";
+  const detail = refused ? `${percent(refused / (served + refused))} of requests, mostly ${why(levels)[0]}` : "nothing is being refused";
   drawTile("refused", refused ? "warn" : "", perSecond(refused), detail);
 }
 
@@ -188,7 +191,7 @@ function drawTable(id, rows, whenEmpty, columns) {
   if (!rows.length) return table.replaceChildren(element("caption", "faint", whenEmpty));
   const cell = (tag, heading, content) => {
     const made = element(tag, heading.startsWith("#") ? "number" : "", content);
-    if (made.textContent.length > 40) made.title = made.textContent;
+    if (made.textContent.length > 20) made.title = made.textContent;
     return made;
   };
   const line = (cells) => element("tr", "", ...Object.entries(columns).map(cells));
@@ -204,7 +207,7 @@ function drawServers(step) {
     pool.servers.map((server, index) => ({ ...server, pool: index ? null : pool, before: step.servers.get(server.host) ?? server })),
   );
   drawTable("servers", rows, "No pool is configured.", {
-    Pool: ({ pool }) => (pool ? element("span", "", pool.name, " ", element("span", "faint", pool.balance ?? "")) : ""),
+    Pool: ({ pool }) => (pool ? element("span", "", pool.name, " ", element("span", "faint", BALANCES[pool.balance] ?? "")) : ""),
     Server: (row) => row.host,
     State: (row) => pill(STATE_TONES[row.state], row.state),
     "#Answers": (row) => perSecond(step.rate(row.answers, row.before.answers)),
@@ -224,14 +227,16 @@ function drawLists(step) {
     Level: (level) => element("span", "", `${level.total.level} `, element("span", "faint", level.class)),
     "#Served": (level) => perSecond(level.served),
     "#Refused": (level) => toned(level.class === "ordinary" ? "warn" : "bad", level.refused, perSecond(level.refused)),
-    "#Refused in all": (level) => whole(refusedCount(level.total)),
-    Why: (level) => why([level]),
+    "#In all": (level) => whole(refusedCount(level.total)),
+    Why: (level) => why([level]).join(", "),
   });
   drawTable("reports", now.reports, "No server asks for less traffic.", {
     From: (report) => report.server,
     Scope: (report) => `${report.scope}, ${APPLICATIONS[report.application] ?? report.application}`,
     "#Asks for": (report) =>
-      report.max_rate === null ? `${whole(report.reduction_percent)}% less` : `at most ${perSecond(report.max_rate)}`,
+      report.max_rate === null
+        ? `${whole(report.reduction_percent)}% less`
+        : `at most ${perSecond(report.max_rate)}${RATE_HOLDERS[report.scope]}`,
     "#Ends in": (report) => duration(report.seconds_left),
   });
   const some = now.client_count > now.clients.length ? `the busiest ${now.clients.length} of ` : "";
@@ -246,6 +251,8 @@ function drawLists(step) {
     "#Pending": (client) => whole(client.pending),
     "#Asked for": (client) => (client.asked_reduction_percent ? `${client.asked_reduction_percent}% less` : "–"),
   });
+  const closed = Object.entries(now.connections_closed).map(([reason, count]) => `${whole(count)} ${words(reason)}`);
+  byId("closed").textContent = closed.length ? `Connections closed since the start: ${closed.join(", ")}.` : "";
   byId("tables").parentElement.hidden = !now.tables.length;
   drawTable("tables", now.tables, "", {
     Table: (table) => table.name,

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 
 use super::client::{Client, Error, GuardedTarget, PATIENCE, encode};
 use crate::admin::Reloaded;
-use crate::admin::status::ServerStatus;
+use crate::admin::status::{PoolStatus, ServerStatus};
 
 /// Large tables take minutes on a slow disk.
 const RELOAD_PATIENCE: Duration = Duration::from_secs(1800);
@@ -31,6 +31,15 @@ pub struct ServerArgs {
     target: GuardedTarget,
 }
 
+#[derive(clap::Args)]
+pub struct DrainArgs {
+    #[command(flatten)]
+    server: ServerArgs,
+    /// Drain it even if it is the last server in use in its pool
+    #[arg(long)]
+    force: bool,
+}
+
 pub async fn reload(args: ReloadArgs) -> Result<(), Error> {
     let reloaded: Reloaded = args.target.client()?.call(Method::POST, "/reload", RELOAD_PATIENCE).await?;
     writeln!(stdout(), "reloaded")?;
@@ -40,21 +49,26 @@ pub async fn reload(args: ReloadArgs) -> Result<(), Error> {
     Ok(())
 }
 
-pub async fn drain(args: ServerArgs) -> Result<(), Error> {
-    let (client, host) = (args.target.client()?, &args.server);
+pub async fn drain(args: DrainArgs) -> Result<(), Error> {
+    let (client, host) = (args.server.target.client()?, &args.server.server);
+    if !args.force
+        && let Some(pool) = client.status().await?.pools.iter().find(|pool| depends_on(pool, host))
+    {
+        let harm = "so the pool's requests would be refused, emergency ones too; --force drains it anyway";
+        return Err(Error::Failed(format!("{host} is the last server in use in pool {}, {harm}", pool.name)));
+    }
     client.call::<IgnoredAny>(Method::POST, &format!("/drain?server={}", encode(host)), PATIENCE).await?;
     let give_up = Instant::now() + DRAIN_PATIENCE;
     loop {
-        let (server, pool_without_servers) = look_up(&client, host).await?;
+        let server = look_up(&client, host).await?;
         let left = server.pending + server.queued;
         if left == 0 {
-            if let Some(pool) = pool_without_servers {
-                eprintln!("warning: pool {pool} now has no server in use, so its requests are refused");
-            }
-            return Ok(writeln!(stdout(), "{host} is drained: it gets no new requests and has none pending")?);
+            let rest = "nothing is pending, and it gets only requests that name it in Destination-Host";
+            return Ok(writeln!(stdout(), "{} is drained: {rest}", server.host)?);
         }
         if Instant::now() > give_up {
-            return Err(Error::Failed(format!("{host} is {} and still has {left} requests", server.state)));
+            let why = "requests that name it in Destination-Host move only if its pool has `divert`";
+            return Err(Error::Failed(format!("{host} is {} and still has {left} requests: {why}", server.state)));
         }
         sleep(POLL_INTERVAL).await;
     }
@@ -63,20 +77,18 @@ pub async fn drain(args: ServerArgs) -> Result<(), Error> {
 pub async fn restore(args: ServerArgs) -> Result<(), Error> {
     let (client, host) = (args.target.client()?, &args.server);
     client.call::<IgnoredAny>(Method::POST, &format!("/restore?server={}", encode(host)), PATIENCE).await?;
-    let (server, _) = look_up(&client, host).await?;
-    Ok(writeln!(stdout(), "{host} is restored, and is {}", server.state)?)
+    let server = look_up(&client, host).await?;
+    Ok(writeln!(stdout(), "{} is restored, and is {}", server.host, server.state)?)
 }
 
-/// The server, and the name of its pool if none of that pool is up.
-async fn look_up(client: &Client, host: &str) -> Result<(ServerStatus, Option<String>), Error> {
+fn depends_on(pool: &PoolStatus, host: &str) -> bool {
+    let in_use: Vec<_> = pool.servers.iter().filter(|server| server.state == "up").collect();
+    matches!(in_use[..], [only] if only.host.eq_ignore_ascii_case(host))
+}
+
+async fn look_up(client: &Client, host: &str) -> Result<ServerStatus, Error> {
     let status = client.status().await?;
-    let pools = status
-        .pools
-        .into_iter()
-        .map(|pool| (pool.servers.iter().all(|server| server.state != "up").then_some(pool.name), pool.servers));
-    let mut groups = pools.chain([(None, status.instances)]);
-    let found = groups.find_map(|(pool, servers)| {
-        Some((servers.into_iter().find(|server| server.host.eq_ignore_ascii_case(host))?, pool))
-    });
+    let mut servers = status.pools.into_iter().flat_map(|pool| pool.servers).chain(status.instances);
+    let found = servers.find(|server| server.host.eq_ignore_ascii_case(host));
     found.ok_or_else(|| Error::Failed(format!("{host} has left the configuration")))
 }

@@ -34,7 +34,7 @@ pub enum Error {
 #[derive(clap::Args, Default)]
 pub struct Target {
     /// The relay's configuration file, which gives the admin address and the token
-    #[arg(long, short, value_name = "FILE")]
+    #[arg(long, short, value_name = "FILE", env = "DIAGATE_CONFIG")]
     config: Option<PathBuf>,
     /// The relay's admin address [default: 127.0.0.1:9868]
     #[arg(long, visible_alias = "address", value_name = "HOST:PORT")]

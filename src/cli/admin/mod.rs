@@ -31,7 +31,7 @@ pub enum Command {
     /// Send a server no new requests, and wait until it has answered the rest
     #[command(after_help = "Example:
   diagate drain --config /etc/diagate/diagate.toml hss1.ims.example.org")]
-    Drain(change::ServerArgs),
+    Drain(change::DrainArgs),
 
     /// Put a drained server back in use
     #[command(after_help = "Example:

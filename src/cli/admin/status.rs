@@ -1,5 +1,7 @@
 //! `diagate status`.
 
+use std::cmp::Reverse;
+use std::collections::HashMap;
 use std::io::{self, Write, stdout};
 use std::time::Duration;
 
@@ -7,10 +9,12 @@ use hyper::Method;
 
 use super::client::{Error, PATIENCE, Target};
 use super::terminal::{plain, table};
-use crate::admin::status::{PriorityStatus, ServerStatus, Status};
+use crate::admin::status::{ClientStatus, PriorityStatus, ServerStatus, Status};
 
 /// Rates are the difference between two looks, this far apart.
 const INTERVAL: Duration = Duration::from_millis(500);
+/// More would push the servers off the screen.
+const MAX_CLIENTS: usize = 20;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -60,6 +64,15 @@ impl View {
         let busiest = percent(now.worker_load.iter().copied().fold(0.0, f64::max));
         let memory = now.resident_bytes.map_or(String::new(), |bytes| format!(", {} resident", mebibytes(bytes)));
         writeln!(out, "{} clients, {} in flight, busiest worker {busiest}{memory}", now.client_count, now.in_flight)?;
+        let closed = now.connections_closed.iter().map(|(reason, count)| format!("{count} {reason}"));
+        if let Some(closed) = closed.reduce(|list, next| format!("{list}, {next}")) {
+            writeln!(out, "connections closed since the start: {}", plain(&closed))?;
+        }
+        for pool in now.pools.iter().filter(|pool| pool.balance.is_some()) {
+            if pool.servers.iter().all(|server| server.state != "up") {
+                writeln!(out, "WARNING: pool {} has no server in use", plain(&pool.name))?;
+            }
+        }
         if now.last_reload_failed {
             writeln!(out, "WARNING: the last reload failed, so the previous configuration is in force; see the log")?;
         }
@@ -112,11 +125,16 @@ impl View {
     fn reports(&self, out: &mut impl Write) -> io::Result<()> {
         let rows = self.now.reports.iter().map(|report| {
             let reduction = report.reduction_percent.map(|percent| format!("{percent:.0}% less"));
+            let each = match report.scope.as_str() {
+                "host" => " per client",
+                "realm" => " per realm",
+                _ => "",
+            };
             [
                 report.server.clone(),
                 report.scope.clone(),
                 report.application.to_string(),
-                or_dash(report.max_rate.map(|rate| format!("at most {rate}/s")).or(reduction)),
+                or_dash(report.max_rate.map(|rate| format!("at most {rate}/s{each}")).or(reduction)),
                 seconds(report.seconds_left),
             ]
         });
@@ -124,10 +142,15 @@ impl View {
     }
 
     fn clients(&self, out: &mut impl Write) -> io::Result<()> {
-        let before: std::collections::HashMap<_, _> =
+        let before: HashMap<_, _> =
             self.before.clients.iter().map(|client| (&client.remote, (client.requests, client.refused))).collect();
-        let rows = self.now.clients.iter().map(|client| {
-            let (requests, refused) = before.get(&client.remote).copied().unwrap_or_default();
+        let before = |client: &ClientStatus| before.get(&client.remote).copied().unwrap_or_default();
+        let mut shown: Vec<_> = self.now.clients.iter().collect();
+        shown.sort_by_key(|client| Reverse(client.requests.saturating_sub(before(client).0)));
+        shown.truncate(MAX_CLIENTS);
+        shown.sort_by_key(|client| &client.host);
+        let rows = shown.iter().map(|client| {
+            let (requests, refused) = before(client);
             [
                 client.host.clone(),
                 client.remote.clone(),
@@ -137,7 +160,11 @@ impl View {
                 client.pending.to_string(),
             ]
         });
-        table(out, ["CLIENT", "FROM", "#CONNECTED", "#REQUESTS/S", "#REFUSED/S", "#PENDING"], rows)
+        table(out, ["CLIENT", "FROM", "#CONNECTED", "#REQUESTS/S", "#REFUSED/S", "#PENDING"], rows)?;
+        match self.now.clients.len() - shown.len() {
+            0 => Ok(()),
+            more => writeln!(out, "and {more} that are less busy; --json lists all"),
+        }
     }
 
     fn tables(&self, out: &mut impl Write) -> io::Result<()> {

@@ -30,7 +30,8 @@ class Site:
         self.relay = Relay(lab, f'{config}[[route]]\nrealm = "{REALM}"\nsubscribers = "subscribers.csv"\n')
         self.relay.wait_for_servers(len(SERVERS))
 
-    def start_storm(self) -> Process:
+    def start_storm(self, after_seconds: int = 0) -> Process:
         """Five times what the servers can register. It lasts longer than any test needs it."""
-        load = f"--workload registration --rate 2000 --no-spin --emergency 1 --mps 1 --users {USERS} --duration 5m"
+        pace = f"--rate 200 --rate-at {after_seconds}s=2000" if after_seconds else "--rate 2000"
+        load = f"--workload registration {pace} --no-spin --emergency 1 --mps 1 --users {USERS} --duration 5m"
         return self.lab.start("storm", BINARY, "bench", "--connect", f"tcp://127.0.0.1:{PORT}", *load.split())

@@ -4,9 +4,13 @@ import re
 import signal
 
 import pytest
+from diameter.message import constants as c
 
-from harness.diagate import ADMIN_PORT, HOST, Relay
+from harness.diagate import ADMIN_PORT, HOST, Relay, server_toml
 from harness.lab import Lab, wait_for
+from stacks import cx
+from stacks.network import HSS, HSS_PORT, one_pool
+from stacks.scripted import Peer
 
 from .browser import Browser
 from .grafana import ROOT
@@ -33,14 +37,15 @@ def test_the_page_follows_a_storm_and_an_outage(lab: Lab, browser: Browser) -> N
     assert browser.text("#tile-servers strong") == "4 of 4 up"
     assert browser.text("#clients") == "No client is connected."
 
-    site.start_storm()
+    site.start_storm(after_seconds=10)
     wait_for("refusals", lambda: rate(browser, "#plot-ordinary .legend .refused") > 100)
     wait_for("emergency requests", lambda: rate(browser, "#plot-emergency .legend .served") > 0)
     wait_for("the reports", lambda: all(ask in browser.text("#reports") for ask in ("30% less", "at most 300/s")))
-    wait_for("a plot", lambda: browser.evaluate("document.querySelector('.served.line').getBBox().width") > 15)
+    wait_for("a full plot", lambda: browser.evaluate("document.querySelector('.served.line').getBBox().width") > 95)
     assert browser.text("#tile-emergency strong") == "None refused"
     assert "cscf1" in browser.text("#clients")
     assert "subscribers.csv" in browser.text("#tables")
+    browser.resize(1200, browser.evaluate("document.documentElement.scrollHeight"))
     (ROOT / "target/status.png").write_bytes(browser.screenshot())
 
     browser.resize(390, 800)
@@ -59,3 +64,17 @@ def test_the_page_follows_a_storm_and_an_outage(lab: Lab, browser: Browser) -> N
     wait_for("the failed reload", lambda: "reload failed" in browser.text("#notices"))
     site.relay.process.kill()
     wait_for("the page to notice", lambda: "does not answer" in browser.text("#notices"))
+
+
+def test_what_a_peer_says_is_shown_as_text(lab: Lab, browser: Browser) -> None:
+    markup = "<b id=loud>no</b>"
+    hss = Peer(lab, HSS)
+    hss.verdict = [cx.avp(c.AVP_RESULT_CODE, 3010), cx.avp(c.AVP_ERROR_MESSAGE, markup)]
+    hss.listen(HSS_PORT)
+    Relay(lab, one_pool(server_toml(HSS, HSS_PORT)))
+
+    browser.open(PAGE)
+    wait_for("the server's refusal", lambda: markup in browser.text("#servers"))
+    assert browser.evaluate("document.getElementById('loud')") is None
+    assert "capabilities" in browser.text("#closed")
+    assert browser.complaints() == []

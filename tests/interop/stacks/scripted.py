@@ -30,6 +30,7 @@ class Peer:
         self.host = host
         self.realm = REALM
         self.respond: Callable[[Message], Message | None] = lambda request: cx.answer(request, host)
+        self.verdict = [cx.avp(c.AVP_RESULT_CODE, 2001)]  # on base requests
         self.received: list[bytes] = []
         self._lab = lab
         self._socket: socket.socket | None = None
@@ -110,6 +111,6 @@ class Peer:
         command = request.header.command_code
         if command in (cx.CER, cx.DWR, cx.DPR):
             identity = (capabilities if command == cx.CER else cx.origin)(self.host, self.realm)
-            self.send(cx.reply(request, [cx.avp(c.AVP_RESULT_CODE, 2001), *identity]))
+            self.send(cx.reply(request, [*self.verdict, *identity]))
         elif answer := self.respond(request):
             self.send(answer)
