@@ -241,7 +241,12 @@ def dissected(tmp_path_factory: pytest.TempPathFactory) -> Iterator[list[tshark.
 
 
 def test_nothing_is_malformed(dissected: list[tshark.Fields]) -> None:
-    assert [message for message in dissected if message["complaints"]] == []
+    def faults(message: tshark.Fields) -> list[str]:
+        # Failed-AVP shows a missing or broken group by its header alone (RFC 6733 §7.1.5), which Wireshark remarks on.
+        shows_a_group = str(c.AVP_FAILED_AVP) in message["avp.code"]
+        return [] if shows_a_group and message["complaints"] == ["Data is empty"] else message["complaints"]
+
+    assert [(faults(message), message) for message in dissected if faults(message)] == []
 
 
 def test_every_kind_was_seen(dissected: list[tshark.Fields]) -> None:
