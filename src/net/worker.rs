@@ -176,11 +176,10 @@ impl Worker {
 
     #[inline]
     fn flush(&mut self, now: Time) {
-        self.send_batches();
         while let Some(id) = self.relay.poll_writable() {
             self.sockets.write(id.index(), &mut self.relay, now);
         }
-        // A failed write closes its connection, which can give other workers something to do.
+        // After the writes: one that fails gives other workers something to do, and a woken worker may take our core.
         self.send_batches();
         self.carry_out_effects();
         while let Some((slots, event)) = self.relay.poll_trace() {

@@ -1,5 +1,6 @@
-//! Properties of framing and relaying that hold for any input.
+//! The core without sockets: properties of framing and relaying that hold for any input.
 
+mod lag;
 mod rig;
 
 use diagate::internals::wire::codes::{application, avp, command, result};
