@@ -50,7 +50,7 @@ CARGO_FUZZ ?= target/tools/bin/cargo-fuzz
 
 fuzz: build-packages $(CARGO_FUZZ)
 	for target in $(FUZZ_TARGETS); do \
-	  $(CARGO_FUZZ) run --sanitizer none --codegen-units 16 $$target -- -max_total_time=$(FUZZ_SECONDS) -timeout=20 $(ARGS) || exit; \
+	  $(CARGO_FUZZ) run --sanitizer none --codegen-units 16 $$target -- -max_total_time=$(FUZZ_SECONDS) -timeout=20 -len_control=10 $(ARGS) || exit; \
 	done
 
 target/tools/bin/cargo-fuzz:

@@ -77,8 +77,7 @@ fn the_loss_of_every_path_moves_the_pending_requests() {
 #[test]
 fn the_loss_of_one_path_on_each_side_loses_nothing() {
     let server = "sctp://127.0.22.1,127.0.22.2:3871";
-    let hss = hss("hss1", &server, "");
-    hss.logged("listening");
+    let _hss = hss("hss1", &server, "");
     let own = "source = ['127.0.22.3', '127.0.22.4']\n[[listen]]\naddress = 'sctp://127.0.22.5,127.0.22.6:3868'";
     let relay = Relay::start(&(east(UNHURRIED, &[("hss1", &server)]) + own));
     relay.await_metric("server_up", 1);
