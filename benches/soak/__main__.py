@@ -99,7 +99,8 @@ def soak(lab: Lab, transactions: int, seconds: float) -> list[tuple[bool, str]]:
         (received == ended == report["requests"], f"the relay received {received:,.0f} and ended {ended:,.0f}"),
         (
             late <= early * (1 + GROWTH_SHARE) + GROWTH_MIB,
-            f"resident: {early:.1f} MiB in the second quarter, {late:.1f} in the last, {max(memory, default=0):.1f} at most",
+            f"resident: {early:.1f} MiB in the second quarter, {late:.1f} in the last,"
+            f" {max(memory, default=0):.1f} at most",
         ),
     ]
 
