@@ -64,6 +64,7 @@ lint: build-packages python
 	$(PYTHON) -m ruff format --config tools/pyproject.toml --check .
 	$(PYTHON) -m ruff check --config tools/pyproject.toml .
 	$(PYTHON) -m mypy --config-file tools/pyproject.toml tools tests benches grafana/source
+	cargo clippy --locked -- -D warnings  # alone, since the tests' `internals` feature hides dead code
 	cargo clippy --locked --all-targets --test sctp -- -D warnings
 	cargo clippy --locked --all-targets --no-default-features -- -D warnings
 

@@ -33,7 +33,7 @@ fn settings() -> Settings {
         ..RouteSettings::default()
     };
     let second = ClientSettings { action: Some(Action::Redirect), trust_priority: false, ..ClientSettings::new("*") };
-    Settings {
+    let mut settings = Settings {
         clients: vec![ClientSettings::new("cscf1"), second],
         pools: vec![
             PoolSettings { balance: Balance::Identity, divert: true, ..PoolSettings::new("east", east) },
@@ -41,9 +41,10 @@ fn settings() -> Settings {
         ],
         instances: vec![server("dra2")],
         routes: vec![RouteSettings { table: Some(0), ..route(Some("home"), "east") }, route(None, "far")],
-        limits: Limits { max_message: 4096, max_pending: 8, ..Limits::default() },
         ..Settings::new("dra", "home")
-    }
+    };
+    (settings.limits.max_message, settings.limits.max_pending) = (4096, 8);
+    settings
 }
 
 static TABLE: LazyLock<Arc<Table>> = LazyLock::new(|| {

@@ -185,7 +185,9 @@ impl Worker {
         while let Some((slots, event)) = self.relay.poll_trace() {
             for (_, sink) in self.trace_sinks.iter().enumerate().filter(|(slot, _)| slots & 1 << slot != 0) {
                 // A reader that falls behind misses events rather than slowing traffic.
-                let _ = sink.as_ref().map(|sink| sink.try_send(event.clone()));
+                if let Some(sink) = sink {
+                    sink.try_send(event.clone()).ok();
+                }
             }
         }
     }

@@ -17,6 +17,6 @@ pub use limit::Limit;
 pub use priority::{LEVELS, Lane, Marks, PriorityPolicy, Rule, Stage};
 pub use queue::{Applicant, Queue};
 pub use reporter::Reporter;
-pub use reports::{ActiveReport, Passage, Reports, Subject};
+pub use reports::{Passage, Reports, Subject};
 pub use retry::RetryBudget;
 pub use users::{Progress, Users};

@@ -43,7 +43,7 @@ pub use batch::Batch;
 pub use connection::{ConnectionId, Link};
 pub use log::LogLimit;
 pub use plan::Plan;
-pub use settings::{ClientSettings, Limits, PoolSettings, Resend, ServerSettings, Settings};
+pub use settings::{ClientSettings, PoolSettings, Resend, ServerSettings, Settings};
 pub use trace::{MAX_TRACES, Traces};
 
 use crate::overload::load;

@@ -14,7 +14,7 @@ pub use avp::{Avp, AvpId, Avps, BadAvp};
 pub use frame::{FrameError, Framer, frame_length};
 pub use header::{HEADER_LEN, Header, flags};
 pub use kind::Kind;
-pub use scan::{AnswerScan, Outcome, RequestScan, Span};
+pub use scan::{AnswerScan, Outcome, RequestScan};
 pub use writer::Writer;
 
 /// The longest DiameterIdentity: a DNS name (RFC 1035 §2.3.4).

@@ -17,7 +17,7 @@ pub use error::Error;
 pub use listener::{Incoming, Listener};
 pub use options::{SctpOptions, SocketOptions};
 pub use stream::{Detached, Stream};
-pub use tls::{PeerCertificate, Tls};
+pub use tls::Tls;
 
 use stream::Kind;
 
