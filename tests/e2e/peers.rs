@@ -253,3 +253,27 @@ fn ipv6_and_dns_names_work_on_both_sides() {
         assert_eq!(client.ask(&Message::cx(UAR, "alice").to(server)).outcome(), (server, 2001));
     }
 }
+
+#[test]
+fn a_server_that_asked_to_be_left_alone_is_dialled_when_a_request_needs_it() {
+    let port = Port::listening();
+    let relay = Relay::start(&east("", &[("hss1", &port)]));
+    port.open("hss1").ask(&Message::base(DPR, "hss1").with(Avp::number(DISCONNECT_CAUSE, 2)));
+    relay.await_closed("disconnect", 1);
+    let mut cscf = relay.client("cscf");
+    assert_eq!(cscf.ask(&Message::cx(UAR, "alice")).outcome(), ("dra1", 3002));
+    let _hss = port.open("hss1").serve();
+    assert_eq!(cscf.ask(&Message::cx(UAR, "alice")).outcome(), ("hss1", 2001));
+}
+
+#[test]
+fn a_restarted_server_replaces_its_half_open_connection_and_takes_over_its_requests() {
+    let server = "[[pool.server]]\nhost = 'hss1.ims.example.org'\nfrom = ['127.0.0.0/8']";
+    let relay = Relay::start(&(east("timeout = '25s'", &[]) + server));
+    let (mut half_open, mut cscf, request) = (relay.client("hss1"), relay.client("cscf"), Message::cx(UAR, "alice"));
+    cscf.send(&request);
+    half_open.receive();
+    let restarted = relay.client("hss1").serve();
+    assert_eq!(cscf.answer_to(&request).outcome(), ("hss1", 2001));
+    assert_eq!(restarted.next_seen().flags & RESENT, RESENT);
+}
