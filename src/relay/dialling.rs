@@ -18,7 +18,7 @@ const LASTED: Duration = Duration::from_secs(2);
 /// After a DPR that asks us to stay away: Tc of RFC 6733 §12, or less if a request needs the server (§5.4).
 const STAY_AWAY: Duration = Duration::from_secs(30);
 const STAY_AWAY_IN_NEED: Duration = Duration::from_secs(1);
-/// For this long, requests wait for a server that is new or has a new address, rather than fail.
+/// For this long, requests wait for a server that is new, has a new address or is replacing its connection.
 const EXPECTED: Duration = Duration::from_secs(1);
 
 pub(super) struct Dialler {
@@ -64,9 +64,16 @@ impl Dialler {
         *self = Dialler { state, ..Dialler::new(now) };
     }
 
+    pub fn handle_replacement(&mut self, now: Time) {
+        self.expected_until = now + EXPECTED;
+    }
+
     pub fn handle_open(&mut self, now: Time) {
-        self.state = Dial::Waiting { until: now };
-        (self.expected_until, self.had_connection, self.last_error) = (now, true, None);
+        // A later connection is still only expected: it has watchdogs to answer.
+        if !self.had_connection {
+            self.expected_until = now;
+        }
+        (self.state, self.had_connection, self.last_error) = (Dial::Waiting { until: now }, true, None);
     }
 
     /// `lifetime` is that of the connection, if it was ever open. Returns when to dial.

@@ -109,6 +109,9 @@ impl Relay {
             } else if is_open && incumbent.last_heard > challenged {
                 return self.reject(turn, id, contender.cer, &Rejection::Duplicate, Some(&contender.capabilities.host));
             }
+            if let Some(server) = incumbent.server {
+                self.servers[server].dialler.handle_replacement(turn.now);
+            }
             let incumbent = incumbent.id;
             self.close(turn, incumbent, Closure::Duplicate, "it has connected anew");
         }
