@@ -135,7 +135,8 @@ impl World {
         match action {
             0 => self.feed(peer, script.bytes()),
             1 => {
-                let header = Header { flags: script.byte(), command: script.pick(&[257, 280, 282]), ..Header::default() };
+                let header =
+                    Header { flags: script.byte(), command: script.pick(&[257, 280, 282]), ..Header::default() };
                 self.send(peer, header, |avps| script.avps(avps, 0));
             }
             2..=4 => {
@@ -236,7 +237,8 @@ impl World {
         }
         while let Some(id) = relay.poll_writable() {
             let requests = headers(relay.output(id)).into_iter().filter(Header::is_request);
-            if let Some(peer) = self.peers.iter_mut().find(|peer| (peer.worker, peer.connection) == (worker, Some(id))) {
+            if let Some(peer) = self.peers.iter_mut().find(|peer| (peer.worker, peer.connection) == (worker, Some(id)))
+            {
                 peer.unanswered.extend(requests);
             }
             relay.handle_written(id, relay.output(id).len(), self.now);
