@@ -289,7 +289,9 @@ impl Relay {
         if let Some(server_id) = connection.server {
             let server = &mut self.servers[server_id];
             name = Some(server.host().to_ascii_lowercase());
-            if server.connection.is_none_or(|current| current == id) {
+            // After an election that we won, the server's own connection opens next.
+            let is_outvoted = closure == Closure::Duplicate && connection.peer.is_none();
+            if !is_outvoted && server.connection.is_none_or(|current| current == id) {
                 let lifetime = server.connection.take().map_or(Duration::ZERO, |_| turn.now - connection.opened);
                 let cause =
                     if let Some(&Ending::PeerLeft(cause)) = connection.session.ending() { Some(cause) } else { None };

@@ -182,6 +182,7 @@ fn the_greater_name_wins_an_election_and_closes_the_connection_that_it_opened() 
         assert!(loser.read().is_none_or(|cea| cea.result() != 2001));
         let _hss = survivor.serve();
         assert_eq!(relay.client("cscf").ask(&Message::cx(UAR, "alice")).outcome(), (name, 2001));
+        assert!(!relay.process.stderr().contains("is down"));
     }
 }
 

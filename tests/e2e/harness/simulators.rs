@@ -6,6 +6,9 @@ use serde_json::Value;
 
 use super::*;
 
+/// For a pool under a [`Load`]: a server that the machine stalls is waited for, and not taken for overloaded.
+pub const PATIENT: &str = "queue_wait = '2s'\n";
+
 pub fn hss(name: &str, address: &dyn Display, options: &str) -> Process {
     let words = format!("hss --host {} --listen {address} {options}", host(name));
     Process::start(&mut diagate(&std::env::temp_dir(), &words))
