@@ -76,7 +76,7 @@ struct PaceArgs {
     #[arg(long, value_name = "N", value_parser = parse_rate, conflicts_with = "outstanding")]
     rate: Option<f64>,
     /// Change the rate this long after the first request, as in 5s=20000; may be repeated
-    #[arg(long, value_name = "TIME=N", value_parser = parse_change, requires = "rate")]
+    #[arg(long, value_name = "TIME=N", value_parser = |text: &str| parse_change(text, parse_rate), requires = "rate")]
     rate_at: Vec<(Duration, f64)>,
     /// Start procedures at random moments rather than evenly spaced
     #[arg(long, requires = "rate")]

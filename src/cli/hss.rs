@@ -65,11 +65,14 @@ struct ServiceArgs {
     #[arg(long, value_name = "N", value_parser = parse_rate)]
     capacity: Option<f64>,
     /// Change the capacity this long after the first request, as in 10s=500; may be repeated
-    #[arg(long, value_name = "TIME=N", value_parser = parse_change, requires = "capacity")]
+    #[arg(long, value_name = "TIME=N", value_parser = |text: &str| parse_change(text, parse_rate), requires = "capacity")]
     capacity_at: Vec<(Duration, f64)>,
     /// A delay for every answer that uses up no capacity
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
     latency: Duration,
+    /// Change the latency this long after the first request, as in 10s=50ms; may be repeated
+    #[arg(long, value_name = "TIME=TIME", value_parser = |text: &str| parse_change(text, parse_duration))]
+    latency_at: Vec<(Duration, Duration)>,
     /// A further delay, at random up to this
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
     jitter: Duration,
@@ -136,6 +139,7 @@ impl Args {
             capacity: service.capacity,
             capacity_changes: simulator::in_order(service.capacity_at.clone()),
             latency: service.latency,
+            latency_changes: simulator::in_order(service.latency_at.clone()),
             jitter: service.jitter,
             queue: service.queue,
             behaviour: service.result.map_or(normal, Behaviour::Fail),

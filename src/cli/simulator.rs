@@ -75,10 +75,10 @@ pub fn parse_rate(text: &str) -> Result<f64, String> {
     rate.ok_or_else(|| "it must be a number per second, from 0.001 to 100000000".into())
 }
 
-/// A time and the rate from then on.
-pub fn parse_change(text: &str) -> Result<(Duration, f64), String> {
-    let (at, rate) = text.split_once('=').ok_or("write a time and a rate, as in 10s=500")?;
-    Ok((parse_duration(at)?, parse_rate(rate)?))
+/// A time and the value from then on.
+pub fn parse_change<T>(text: &str, parse_value: fn(&str) -> Result<T, String>) -> Result<(Duration, T), String> {
+    let (at, value) = text.split_once('=').ok_or("write a time, = and the new value, as in 10s=500")?;
+    Ok((parse_duration(at)?, parse_value(value)?))
 }
 
 pub fn parse_name(text: &str) -> Result<String, String> {
@@ -86,7 +86,7 @@ pub fn parse_name(text: &str) -> Result<String, String> {
     if is_name { Ok(text.into()) } else { Err("it must be a DNS name, such as ims.example.org".into()) }
 }
 
-pub fn in_order(mut changes: Vec<(Duration, f64)>) -> Vec<(Duration, f64)> {
+pub fn in_order<T>(mut changes: Vec<(Duration, T)>) -> Vec<(Duration, T)> {
     changes.sort_by_key(|&(at, _)| at);
     changes
 }

@@ -24,6 +24,11 @@ const MINIMUM: f64 = 2.0;
 const LAPSE: f64 = 0.7;
 
 const ROUND_SAMPLES: u32 = 8;
+/// Enough for a round of [`LONG_ROUND`].
+const FEW_SAMPLES: u32 = 3;
+const LONG_ROUND: Duration = Duration::from_millis(100);
+/// The fastest of a few uneven answers lags the base by chance: by about this many times their spread over their number.
+const CHANCE: f64 = 3.0;
 const ROUND_TIME: Duration = Duration::from_millis(10);
 /// Requests sent this soon after a change of the limit still see the old queue.
 const SETTLE: Duration = Duration::from_millis(1);
@@ -32,8 +37,8 @@ const SETTLE: Duration = Duration::from_millis(1);
 /// wall-clock times: one that measured alone would take the others' queue for distance.
 const PROBE_PERIOD: Duration = Duration::from_secs(4);
 const PROBE_TIME: Duration = Duration::from_millis(25);
-/// Rounds of delay that cuts do not cure, after which the base latency is doubted.
-const STUBBORN_ROUNDS: u8 = 4;
+/// A lesser delay that cuts do not cure is taken for another instance's queue.
+const STUBBORN: f64 = 1.5 * TARGET;
 /// Rounds without a queue, after which the limit doubles again.
 const CALM_ROUNDS: u8 = 3;
 /// After a 3004 the limit only creeps up for this long.
@@ -49,9 +54,7 @@ pub struct Limit {
     usual: f64,
     round: Round,
     calm_rounds: u8,
-    stubborn_rounds: u8,
-    /// The limit before the present run of cuts.
-    before_cuts: f64,
+    cuts: Option<Cuts>,
     /// How many of the last round's pending requests were being served or travelling, rather than queued.
     unqueued: f64,
     /// While probing: the limit to return to.
@@ -60,6 +63,14 @@ pub struct Limit {
     /// The wall-clock time at [`Time::ZERO`].
     epoch: Duration,
     cautious_until: Time,
+}
+
+/// How things stood before the present run of cuts.
+#[derive(Debug)]
+struct Cuts {
+    limit: f64,
+    used: f64,
+    delay: f64,
 }
 
 /// Only requests sent during the round are sampled, so that it shows the effect of the present limit.
@@ -90,8 +101,7 @@ impl Limit {
             usual: 0.0,
             round: Round::starting(now),
             calm_rounds: CALM_ROUNDS,
-            stubborn_rounds: 0,
-            before_cuts: INITIAL,
+            cuts: None,
             unqueued: 0.0,
             probe: None,
             next_probe: next_probe(epoch, now),
@@ -116,8 +126,9 @@ impl Limit {
 
     /// Priority traffic need not wait for a free place, which a small server has only every few milliseconds.
     #[inline]
-    pub fn for_priority(&self) -> usize {
-        self.get() + self.get() / 4 + 1
+    pub fn for_priority(&self, now: Time) -> usize {
+        // Beyond a limit that a 3004 has set, it would only get another.
+        if now < self.cautious_until { self.get() } else { self.get() + self.get() / 4 + 1 }
     }
 
     /// Whether the limit has found the server's capacity, rather than still growing toward it.
@@ -144,7 +155,7 @@ impl Limit {
         self.round.binding = true;
     }
 
-    /// Priority traffic, or a later step of a registration, was held back for this long.
+    /// Priority traffic, or a step of a registration that another instance let in, was held back for this long.
     #[inline]
     pub fn handle_urgent_wait(&mut self, waited: Duration) {
         self.round.urgent_wait = self.round.urgent_wait.max(waited);
@@ -168,8 +179,13 @@ impl Limit {
         round.samples += 1;
         round.total += latency;
         round.fastest = round.fastest.min(latency);
-        let length = if self.probe.is_some() { PROBE_TIME } else { ROUND_TIME };
-        if round.samples >= ROUND_SAMPLES && now.nanos_since(round.samples_from) >= round.fastest + nanos(length) {
+        let length = match round.samples {
+            ..FEW_SAMPLES => return,
+            ROUND_SAMPLES.. if self.probe.is_some() => PROBE_TIME,
+            ROUND_SAMPLES.. => ROUND_TIME,
+            _ => LONG_ROUND,
+        };
+        if now.nanos_since(round.samples_from) >= round.fastest + nanos(length) {
             self.end_round(now);
         }
     }
@@ -199,16 +215,14 @@ impl Limit {
             return self.end_probe(before_probe, round.fastest, now);
         }
 
-        let delay = (round.fastest - self.base) as f64;
+        let by_chance = CHANCE * (mean - round.fastest as f64) / f64::from(round.samples);
+        let delay = ((round.fastest - self.base) as f64 - by_chance).max(0.0);
         self.calm_rounds = if delay < CALM { self.calm_rounds.saturating_add(1) } else { 0 };
-        self.stubborn_rounds = if delay > 3.0 * TARGET { self.stubborn_rounds + 1 } else { 0 };
-        if self.stubborn_rounds <= 1 {
-            self.before_cuts = self.limit;
-        }
+        let used = self.limit.min(round.most_pending as f64);
+        let is_stubborn = self.is_stubborn(delay, round.most_pending as f64);
 
         // By Little's law, scaling the pending requests like this brings the delay to the target. The square root
         // favours the smaller of two limits on one server, so that instances converge on equal shares.
-        let used = self.limit.min(round.most_pending as f64);
         let target = TARGET + (URGENCY * nanos(round.urgent_wait) as f64).min(TARGET);
         let ideal = used * (1.0 + (target - delay) / mean) + used.sqrt() / 4.0;
         if delay > target && ideal < used {
@@ -225,9 +239,20 @@ impl Limit {
         }
         self.limit = self.limit.min(self.ceiling).max(1.0);
         self.unqueued = used * (mean - delay) / mean;
-        if self.stubborn_rounds >= STUBBORN_ROUNDS {
+        if is_stubborn {
             self.begin_probe(now);
         }
+    }
+
+    /// Whether deep cuts have done nothing for the delay, so that the base latency is in doubt.
+    fn is_stubborn(&mut self, delay: f64, used: f64) -> bool {
+        if delay < STUBBORN {
+            self.cuts = None;
+            return false;
+        }
+        let first = self.cuts.get_or_insert(Cuts { limit: self.limit, used, delay });
+        let is_deep = used <= (first.used / 3.0).max(1.0) && used < first.used;
+        is_deep && delay >= 0.75 * first.delay || used <= 1.0 && delay > 3.0 * TARGET
     }
 
     #[cold]
@@ -245,11 +270,12 @@ impl Limit {
     }
 
     fn end_probe(&mut self, before_probe: f64, fastest: u64, now: Time) {
+        self.limit = before_probe;
         // If the server has become slower rather than fuller, the cuts were a mistake.
-        let slower = fastest.saturating_sub(self.base) as f64 > TARGET;
-        self.limit = if slower { self.before_cuts.max(before_probe) } else { before_probe };
+        if let Some(cuts) = self.cuts.take().filter(|_| fastest.saturating_sub(self.base) as f64 > TARGET) {
+            (self.limit, self.calm_rounds) = (cuts.limit.max(before_probe), CALM_ROUNDS);
+        }
         self.base = fastest;
-        self.stubborn_rounds = 0;
         self.round = Round::starting(now);
     }
 }

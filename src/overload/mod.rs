@@ -2,6 +2,7 @@
 
 mod bucket;
 pub mod doic;
+mod hitch;
 mod limit;
 pub mod load;
 mod loss;
@@ -13,6 +14,7 @@ mod retry;
 mod users;
 
 pub use bucket::{Pacer, PriorityBucket};
+pub use hitch::Hitch;
 pub use limit::Limit;
 pub use priority::{LEVELS, Lane, Marks, PriorityPolicy, Rule, Stage};
 pub use queue::{Applicant, Queue};

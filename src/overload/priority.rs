@@ -192,8 +192,8 @@ impl Lane {
     }
 
     #[inline]
-    pub fn is_new(self) -> bool {
-        self.0 % Lane::STAGES == Stage::New as u8
+    pub fn is_presumed(self) -> bool {
+        self.0 % Lane::STAGES == Stage::Presumed as u8
     }
 
     #[inline]

@@ -103,10 +103,13 @@ impl Queue {
     }
 
     /// Whether the applicant would wait longer than `patience`, going by how fast its lane has been moving.
-    /// A client over its fair share has the longest line of its own, and so reaches this point first.
+    /// A client over its fair share has the longest line of its own, and so reaches this point first. One with a
+    /// much shorter line than the others never does.
     #[inline]
     pub fn is_too_slow(&self, applicant: Applicant, patience: Duration, now: Time) -> bool {
-        self.takes_longer(self.place_in_lane(applicant), applicant.lane.index(), patience, now)
+        let (lane, place) = (applicant.lane.index(), self.place_in_lane(applicant));
+        let is_modest = 4 * place < 3 * self.lengths[lane] as usize;
+        !is_modest && self.takes_longer(place, lane, patience, now)
     }
 
     /// The same, if nothing more arrived: for a backlog that is being worked off, whose last lanes stand still.

@@ -105,14 +105,19 @@ impl Relay {
     fn enqueue(&mut self, turn: Turn, request: &Request, id: ServerId) {
         let (server, ticket) = (&mut self.servers[id], &request.ticket);
         let (applicant, settings) = (ticket.applicant(), &server.plan.pool.settings);
+        if server.queue.is_empty() {
+            server.hitch.handle_empty_queue(turn.now);
+        }
+        let is_hitch = server.hitch.explains(server.queue.len(), turn.now);
         let is_catching_up = self.pools.get(server.plan.pool.id).is_some_and(|pool| turn.now < pool.catching_up_until);
-        let patience = match ticket.lane.is_new() {
-            _ if ticket.is_patient() || is_catching_up => PATIENCE * settings.queue_wait,
-            false => PATIENCE / 2 * settings.queue_wait,
-            true => settings.queue_wait,
+        let patience = match ticket.lane.is_presumed() {
+            _ if ticket.is_patient() || is_hitch || is_catching_up => PATIENCE * settings.queue_wait,
+            true => PATIENCE / 2 * settings.queue_wait,
+            false => settings.queue_wait,
         };
         // A server that has stopped is not overloaded: its queue is about to move to another.
-        if server.is_saturated(turn.now)
+        if !is_hitch
+            && server.is_saturated(turn.now)
             && server.queue.is_too_slow(applicant, patience, turn.now)
             && (!is_catching_up || server.queue.is_too_long(applicant, patience, turn.now))
             && !server.may_have_stopped(turn.now)
@@ -147,7 +152,7 @@ impl Relay {
             && let (Some(connection), Some(key)) = (server.connection, server.queue.pop(turn.now))
         {
             let ticket = &self.store.held[key].ticket;
-            if protected || !ticket.lane.is_new() {
+            if protected || ticket.lane.is_presumed() {
                 server.limit.handle_urgent_wait(turn.now - ticket.received);
             }
             self.forward(turn, key, connection);

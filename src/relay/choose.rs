@@ -64,9 +64,17 @@ impl Relay {
             }
         };
         if pool.settings.divert && !self.can_take_more(turn, chosen) {
-            return Some(self.sibling_with_room(turn, pool, request, chosen).unwrap_or(chosen));
+            let sibling = self.sibling_with_room(turn, pool, request, chosen);
+            return sibling.or_else(|| self.shortest_queue(turn, pool, request)).or(Some(chosen));
         }
         Some(chosen)
+    }
+
+    /// Only for a request that is worth the search: what a sibling has let in must be able to go on there.
+    fn shortest_queue(&self, turn: Turn, pool: &PoolPlan, request: &Request) -> Option<ServerId> {
+        let is_fit = |&id: &ServerId| request.ticket.is_patient() && self.fitness(turn, id, request) == Fitness::Ready;
+        let wait = |id: ServerId| self.servers[id].relative_wait(&request.ticket);
+        pool.servers.iter().copied().filter(is_fit).min_by(|&a, &b| wait(a).total_cmp(&wait(b)))
     }
 
     #[inline]
@@ -111,7 +119,7 @@ impl Relay {
                 _ if server.has_room(&self.connections, turn.plan.settings.limits.max_buffered, turn.now) => {
                     (false, server.position)
                 }
-                _ => (true, server.queue.place_for(request.ticket.applicant()) as f64 / server.limit.get() as f64),
+                _ => (true, server.relative_wait(&request.ticket)),
             };
             if fitness < Fitness::Unusable && best.is_none_or(|best| (fitness, rank) < (best.0, best.1)) {
                 best = Some((fitness, rank, id));

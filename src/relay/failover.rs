@@ -35,10 +35,14 @@ impl Relay {
     /// After a 3002, a 3004 or an unreadable answer. T stays clear (§3). Returns whether the request is taken care of.
     #[cold]
     pub(super) fn retry(&mut self, turn: Turn, from: ServerId, held: &Held, is_busy: bool) -> bool {
-        let (request, pool) = (&mut held.request(), self.servers[from].plan.pool.id);
-        if self.try_next_redirect_host(turn, request) {
-            return true;
-        }
+        let request = &mut held.request();
+        self.try_next_redirect_host(turn, request)
+            || self.retry_on_sibling(turn, from, request, is_busy)
+            || is_busy && self.retry_when_there_is_room(turn, from, request)
+    }
+
+    fn retry_on_sibling(&mut self, turn: Turn, from: ServerId, request: &mut Request, is_busy: bool) -> bool {
+        let pool = self.servers[from].plan.pool.id;
         let may_move = if is_busy { may_divert } else { may_fail_over };
         let Some(pool) = turn.plan.pools.get(pool).filter(|pool| may_move(pool, &request.ticket)) else {
             return false;
@@ -58,6 +62,18 @@ impl Relay {
         request.ticket.retried = true;
         self.place(turn, request, other);
         true
+    }
+
+    /// A server that is full of our other requests has room for priority traffic as soon as it answers one.
+    fn retry_when_there_is_room(&mut self, turn: Turn, id: ServerId, request: &mut Request) -> bool {
+        let server = &mut self.servers[id];
+        let is_full = server.open(&self.connections).is_some_and(|connection| connection.pending.awaited() > 0);
+        let goes_again = is_full && request.ticket.protected && !request.ticket.tried.is_full();
+        if goes_again {
+            server.count(ServerEvent::Retry);
+            self.place(turn, request, id);
+        }
+        goes_again
     }
 
     /// For requests that were pending on a connection that is lost or suspect, and are off its books.

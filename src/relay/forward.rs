@@ -31,11 +31,7 @@ impl Relay {
         let mut server_plan = None;
         if let Some(server_id) = connection.server {
             let server = &mut self.servers[server_id];
-            server.limit.handle_sent(connection.pending.awaited());
-            server.health.handle_sent(turn.now);
-            if let Some(pacer) = &mut server.pacer {
-                pacer.count(turn.now);
-            }
+            server.handle_sent(connection.pending.awaited(), turn.now);
             held.ticket.tried.push(server_id);
             server_plan = Some(&*server.plan);
         }

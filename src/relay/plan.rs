@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use foldhash::quality::RandomState;
+use foldhash::quality::{RandomState, SeedableRandomState};
 
 use super::id_map::IdMap;
 use super::ticket::{Place, Target};
@@ -70,7 +70,7 @@ pub(super) struct Shared {
     /// A realm can span pools, and so workers.
     realm_reports: Mutex<Reports>,
     pub has_realm_reports: AtomicBool,
-    hasher: RandomState,
+    hasher: SeedableRandomState,
 }
 
 type Directory = HashMap<Box<[u8]>, Place, RandomState>;
@@ -93,6 +93,13 @@ impl Plan {
     /// `tables` were opened with [`Settings::targets`].
     pub fn new(settings: Settings, tables: Vec<Arc<Table>>, workers: usize) -> Arc<Plan> {
         Arc::new(Plan::build(settings, tables, workers, None))
+    }
+
+    /// With hashes that are the same in every run, so that a simulation replays.
+    #[cfg(feature = "internals")]
+    pub fn repeatable(settings: Settings, tables: Vec<Arc<Table>>, workers: usize) -> Arc<Plan> {
+        let shared = Arc::new(Shared { hasher: SeedableRandomState::fixed(), ..Shared::default() });
+        Arc::new(Plan { shared, ..Plan::build(settings, tables, workers, None) })
     }
 
     /// The plan after a reload. Pools and servers that stay keep their ids and their workers.

@@ -7,8 +7,9 @@ use super::connection::{Connection, ConnectionId, Connections};
 use super::dialling::Dialler;
 use super::plan::{PoolPlan, ServerPlan};
 use super::stats::{Histogram, ServerEvent};
+use super::ticket::Ticket;
 use crate::overload::load::ReportedLoad;
-use crate::overload::{Limit, Pacer, Queue, Reports, RetryBudget};
+use crate::overload::{Hitch, Limit, Pacer, Queue, Reports, RetryBudget};
 use crate::routing::{Health, RedirectCache, ServerId};
 use crate::time::Time;
 
@@ -51,6 +52,7 @@ pub(super) struct Server {
     pub max_pending: usize,
     pub pacer: Option<Pacer>,
     pub queue: Queue,
+    pub hitch: Hitch,
     /// Its host and peer reports.
     pub reports: Reports,
     pub load: Option<ReportedLoad>,
@@ -76,6 +78,7 @@ impl Server {
             max_pending: 0,
             pacer: None,
             queue: Queue::default(),
+            hitch: Hitch::default(),
             reports: Reports::default(),
             load: None,
             recovered: None,
@@ -120,7 +123,7 @@ impl Server {
         let Some(connection) = self.open(connections) else { return false };
         if connection.pending.awaited() >= self.limit.get() {
             self.limit.handle_held_back();
-            if !protected || connection.pending.awaited() >= self.limit.for_priority() {
+            if !protected || connection.pending.awaited() >= self.limit.for_priority(now) {
                 return false;
             }
         }
@@ -136,10 +139,27 @@ impl Server {
         self.can_send(connections, max_bytes, false, now) && self.queue.is_empty()
     }
 
+    /// How long the request would queue here, for comparing with a sibling.
+    #[inline]
+    pub fn relative_wait(&self, ticket: &Ticket) -> f64 {
+        self.queue.place_for(ticket.applicant()) as f64 / self.limit.get() as f64
+    }
+
     /// Whether a lack of room means overload, rather than a limit that is still growing.
     #[inline]
     pub fn is_saturated(&self, now: Time) -> bool {
         self.limit.is_settled(now) || self.pacer.as_ref().is_some_and(|pacer| !pacer.is_ready(now))
+    }
+
+    /// With this many requests now awaited.
+    #[inline]
+    pub fn handle_sent(&mut self, awaited: usize, now: Time) {
+        self.limit.handle_sent(awaited);
+        self.hitch.handle_sent();
+        self.health.handle_sent(now);
+        if let Some(pacer) = &mut self.pacer {
+            pacer.count(now);
+        }
     }
 
     /// Starts slowly: with a low limit, and a share that grows.

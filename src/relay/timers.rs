@@ -101,7 +101,9 @@ impl Relay {
     fn tend_queue(&mut self, turn: Turn, id: ServerId) {
         self.serve_queue(turn, id);
         let server = &mut self.servers[id];
-        if server.queue.is_empty() || server.may_have_stopped(turn.now) {
+        if server.queue.is_empty() {
+            return server.hitch.handle_empty_queue(turn.now);
+        } else if server.may_have_stopped(turn.now) {
             return;
         }
         if server.pacer.is_some() {

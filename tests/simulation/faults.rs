@@ -11,9 +11,17 @@ use crate::world::{Condition, World};
 const HEALED: f64 = 7.0;
 const END: f64 = 16.0;
 
-/// Either server alone can carry the load, at 60% of its capacity.
+/// Requests per second, instances, workers and the pool's balance.
+const NETWORKS: [(f64, usize, usize, Balance); 4] = [
+    (200.0, 1, 1, Balance::Load),
+    (2000.0, 1, 2, Balance::Load),
+    (1000.0, 1, 1, Balance::Identity),
+    (1000.0, 2, 1, Balance::Load),
+];
+
+/// Either server alone can carry the load, at 80% of its capacity.
 fn setup(rate: f64) -> Setup {
-    let server = hss::Settings { latency: seconds(0.005), ..server(rate / 0.6) };
+    let server = hss::Settings { latency: seconds(0.005), ..server(rate / 0.8) };
     let population = Population { emergency: 0.02, ..Default::default() };
     let load = load::Settings { population, ..load(Workload::Registration, &[(0.0, rate / 4.0)], END) };
     Setup { step: seconds(0.001), ..Setup::new([server.clone(), server], [load]) }
@@ -22,10 +30,8 @@ fn setup(rate: f64) -> Setup {
 /// `fault` runs the world from the fault's start to its end. `passed_on` is the most errors of the server's own
 /// that may reach the clients, as a time's worth of requests.
 fn check_with(name: &str, passed_on: f64, fault: impl Fn(&mut World)) {
-    for (rate, workers, balance) in
-        [(200.0, 1, Balance::Load), (2000.0, 2, Balance::Load), (1000.0, 1, Balance::Identity)]
-    {
-        let mut setup = Setup { workers, ..setup(rate) };
+    for (rate, instances, workers, balance) in NETWORKS {
+        let mut setup = Setup { instances, workers, ..setup(rate) };
         setup.relay.pools[0].balance = balance;
         let mut world = World::new(setup);
         world.run_to(1.0);
@@ -36,7 +42,7 @@ fn check_with(name: &str, passed_on: f64, fault: impl Fn(&mut World)) {
         let share = (world.counts(0).served - before) as f64 / (2.0 * rate);
         let slowest = report.latency_us.unwrap().max / 1e3;
         println!(
-            "{name:<18} {rate:>4}/s: {} lost, {} refused, slowest {slowest:.0} ms; {:.0}% of the traffic came back",
+            "{name:<18} {rate:>4}/s, {instances} x {workers} workers, {balance:?}: {} lost, {} refused, slowest {slowest:.0} ms; {:.0}% of the traffic came back",
             report.lost,
             report.refused,
             100.0 * share
@@ -95,6 +101,23 @@ fn flapping() {
             }
             world.set_condition(0, Condition::Running);
         });
+    }
+}
+
+#[test]
+fn restarted_behind_a_half_open_connection() {
+    check("half-open", |world| world.restart_silently(0, true));
+}
+
+#[test]
+fn a_cscf_that_restarts_is_not_locked_out_by_its_half_open_connection() {
+    for (resets, workers) in [(true, 1), (false, 1), (false, 2)] {
+        let mut world = World::new(Setup { workers, ..setup(1000.0) });
+        world.run_to(1.0);
+        world.restart_silently(2, resets);
+        let report = world.finish().remove(0);
+        let last_loss = report.series.iter().rfind(|interval| interval.sum(|activity| activity.lost) > 0).unwrap();
+        assert!(report.refused == 0 && last_loss.second <= 2.0, "{last_loss}\n{report}");
     }
 }
 

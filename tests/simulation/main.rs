@@ -2,7 +2,9 @@
 //!
 //! `cargo test --test simulation -- --nocapture` prints the figures.
 
+mod calm;
 mod faults;
+mod order;
 mod random;
 mod reports;
 mod setup;

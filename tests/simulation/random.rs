@@ -90,6 +90,10 @@ fn cause_fault(world: &mut World, original: &Setup, random: &mut Rng) -> String 
             world.hss(server).servers[0].behaviour = behaviour;
             format!("server {server} turns to {behaviour:?}")
         }
+        5 if random.bool() => {
+            world.restart_silently(peer, random.bool());
+            format!("peer {peer} restarts, leaving its connections half-open")
+        }
         5 => {
             world.hss(server).disconnect(0);
             format!("server {server} sends DPR")

@@ -1,5 +1,6 @@
-//! Registration storms, and loads that only look like one.
+//! Registration storms.
 
+use diagate::internals::routing::Balance;
 use diagate::internals::sim::hss::{self, Demand, LoadReport, Overload, Scope};
 use diagate::internals::sim::load::{self, MpsMark, Pace, Population, Report, Workload};
 
@@ -57,6 +58,8 @@ impl Storm {
         let report = world.finish().remove(0);
         self.assert_capacity_is_used(variant, &report, idle);
         assert_priority_is_untouched(&report, idle);
+        let refusals = report.classes.ordinary.refusal_latency_us.unwrap();
+        assert!(refusals.p50 < 2e3 && refusals.p99 < 600e3, "refusals come late: {refusals:?}");
         world
     }
 
@@ -138,8 +141,29 @@ fn every_other_kind_of_report() {
 
 #[test]
 fn servers_that_answer_3004_when_full() {
-    Storm::new(2000.0, 10.0).check("3004 beyond 50 waiting", |setup| {
-        setup.servers.iter_mut().for_each(|server| server.queue = Some(50));
+    for (waiting, balance) in [(50, Balance::Load), (5, Balance::Load), (5, Balance::Identity)] {
+        Storm::new(2000.0, 10.0).check(&format!("3004 beyond {waiting} waiting, {balance:?}"), |setup| {
+            setup.servers.iter_mut().for_each(|server| server.queue = Some(waiting));
+            setup.relay.pools[0].balance = balance;
+        });
+    }
+}
+
+#[test]
+fn however_the_pool_is_balanced() {
+    for balance in [Balance::Identity, Balance::Failover] {
+        Storm::new(2000.0, 10.0).check(&format!("{balance:?} balance"), |setup| {
+            setup.relay.pools[0].balance = balance;
+            // Otherwise the second server is only for failures.
+            setup.relay.pools[0].divert = balance == Balance::Failover;
+        });
+    }
+}
+
+#[test]
+fn servers_of_unequal_size() {
+    Storm::new(5000.0, 10.0).check("one server nine times the other", |setup| {
+        setup.servers = Setup::new([server(500.0), server(4500.0)], []).servers;
     });
 }
 
@@ -182,7 +206,8 @@ fn distant_servers() {
 
 #[test]
 fn clients_that_obey_the_relays_reports() {
-    Storm::new(2000.0, 10.0).check("DOIC clients", |setup| setup.loads[0].doic = true);
+    let report = Storm::new(2000.0, 10.0).check("DOIC clients", |setup| setup.loads[0].doic = true).finish().remove(0);
+    assert!(report.classes.ordinary.results["abated"] > report.refused * 3 / 4, "{report}");
 }
 
 #[test]
@@ -237,60 +262,11 @@ fn capacity_halves_and_doubles() {
 
 #[test]
 fn nothing_is_refused_once_the_storm_has_passed() {
-    for reports in [None, Some((Scope::Host, Demand::AutoLoss))] {
+    for (reports, doic) in [(None, false), (None, true), (Some((Scope::Host, Demand::AutoLoss)), false)] {
         let mut setup = Storm { reports, ..Storm::new(2000.0, 10.0) }.setup();
+        setup.loads[0].doic = doic;
         setup.loads[0].pace = load(Workload::Registration, &[(0.0, 5000.0), (3.0, 400.0)], 0.0).pace;
         setup.loads[0].duration = seconds(9.0);
         assert_eq!(refused_share(during(&World::new(setup).finish()[0], 5.0, 10.0)), 0.0);
-    }
-}
-
-#[test]
-fn the_client_over_its_fair_share_is_refused_first() {
-    // Together they may have 1,000 registrations a second.
-    let client = |rate| load::Settings { clients: 1, ..load(Workload::Registration, &[(0.0, rate)], 8.0) };
-    let reports =
-        World::new(Setup::new([server(2000.0), server(2000.0)], [200.0, 2000.0, 8000.0].map(client))).finish();
-    let rates: Vec<f64> = reports.iter().map(|report| completion_rate(during(report, 1.0, 8.0))).collect();
-    println!("clients offering 200, 2000 and 8000 a second complete {rates:.0?}");
-    assert_eq!(reports[0].refused, 0, "{}", reports[0]);
-    assert!(rates[1..].iter().all(|rate| (360.0..440.0).contains(rate)), "{rates:?}");
-}
-
-fn assert_nothing_is_refused(name: &str, setup: Setup) -> Report {
-    let report = World::new(setup).finish().remove(0);
-    let p99 = report.latency_us.unwrap().p99 / 1e3;
-    println!("{name:<48} {} of {} refused; p99 {p99:.1} ms", report.refused, report.requests);
-    assert_eq!(report.succeeded, report.requests, "{name}\n{report}");
-    report
-}
-
-#[test]
-fn nothing_is_refused_at_80_percent_of_capacity() {
-    for capacity in [500.0, 5000.0, 50_000.0] {
-        for instances in [1, 2] {
-            let setup = Setup { instances, ..Storm::new(capacity, 0.8).setup() };
-            assert_nothing_is_refused(&format!("{capacity:>6}/s at 80%, {instances} instances"), setup);
-        }
-    }
-}
-
-#[test]
-fn a_distant_server_is_not_an_overloaded_one() {
-    for rate in [100.0, 5000.0, 40_000.0] {
-        let distant = hss::Settings { latency: seconds(0.05), ..Default::default() };
-        let setup = Setup::new([distant], [load(Workload::Uar, &[(0.0, rate)], 5.0)]);
-        let report = assert_nothing_is_refused(&format!("{rate:>6}/s, 50 ms away"), setup);
-        assert!(report.latency_us.unwrap().p50 < 52e3, "{report}");
-    }
-}
-
-#[test]
-fn a_fast_pipelined_load_is_not_overload() {
-    for (capacity, outstanding) in [(100_000.0, 32), (100_000.0, 1000), (5000.0, 32)] {
-        let load = load::Settings { pace: Pace::Closed { outstanding }, duration: seconds(1.5), ..Default::default() };
-        let setup = Setup::new([server(capacity / 2.0), server(capacity / 2.0)], [load]);
-        let report = assert_nothing_is_refused(&format!("{capacity:>6}/s, 4 x {outstanding} outstanding"), setup);
-        assert!(report.answers_per_second > 0.97 * capacity, "{report}");
     }
 }

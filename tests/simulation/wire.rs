@@ -18,6 +18,14 @@ pub struct Wire {
     pub to_peer: Vec<u8>,
     /// Whether the relay's last write left bytes behind.
     pub relay_blocked: bool,
+    pub half_open: Option<HalfOpen>,
+}
+
+/// The peer's end is gone, and the relay has not been told.
+#[derive(Clone, Copy)]
+pub struct HalfOpen {
+    /// Whether the relay's next bytes are answered by a reset, rather than dropped.
+    pub resets: bool,
 }
 
 /// How much of the bytes that are waiting arrives in one read.
@@ -35,6 +43,7 @@ impl Wire {
             to_relay: Vec::new(),
             to_peer: Vec::new(),
             relay_blocked: false,
+            half_open: None,
         }
     }
 
@@ -44,12 +53,15 @@ impl Wire {
 
     /// Whether something is on its way: bytes, or the news that one end has closed.
     pub fn is_busy(&self) -> bool {
-        !self.to_relay.is_empty() || !self.to_peer.is_empty() || self.at_relay.is_some() != self.at_peer.is_some()
+        !self.to_relay.is_empty()
+            || !self.to_peer.is_empty()
+            || self.at_relay.is_some() != self.at_peer.is_some() && self.half_open.is_none()
     }
 
     /// Returns whether the peer's end closed.
     pub fn peer_reads(&mut self, model: &mut dyn Model, portion: Portion, now: Time) -> bool {
         let Some(id) = self.at_peer else {
+            self.half_open.take_if(|half_open| half_open.resets && !self.to_peer.is_empty());
             self.to_peer.clear();
             return false;
         };
@@ -84,7 +96,7 @@ impl Wire {
             let count = portion(self.to_relay.len());
             relay.handle_input(id, &self.to_relay[..count], now);
             self.to_relay.drain(..count);
-        } else if self.at_peer.is_none() {
+        } else if self.at_peer.is_none() && self.half_open.is_none() {
             self.at_relay = None;
             relay.handle_closed(id, "the peer closed the connection", now);
         }

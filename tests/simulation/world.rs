@@ -12,7 +12,7 @@ use diagate::internals::subscribers::{Table, table_from_csv};
 use diagate::internals::time::Time;
 
 use crate::setup::{REALM, Setup, seconds};
-use crate::wire::Wire;
+use crate::wire::{HalfOpen, Wire};
 
 /// When the CSCFs connect. Tests count time from here.
 const START: Duration = Duration::from_millis(100);
@@ -60,6 +60,8 @@ pub struct World {
     pub now: Time,
     /// Whether reads end at random places.
     pub splits: bool,
+    /// How far the workers say that they are behind in reading the CSCFs.
+    pub lag: Option<Duration>,
     plans: Vec<Arc<Plan>>,
     /// `None` once its instance is killed.
     workers: Vec<Option<Relay>>,
@@ -73,7 +75,7 @@ impl World {
     pub fn new(setup: Setup) -> World {
         let mut random = fastrand::Rng::with_seed(setup.seed);
         let tables: Vec<_> = setup.table.iter().map(|users| table(users, &setup.relay)).collect();
-        let plan = |instance| Plan::new(instance_settings(&setup, instance), tables.clone(), setup.workers);
+        let plan = |instance| Plan::repeatable(instance_settings(&setup, instance), tables.clone(), setup.workers);
         let plans: Vec<_> = (0..setup.instances).map(plan).collect();
         let unix_time = Duration::from_millis(1_800_000_000_000 + random.u64(..60_000));
         let workers = (0..setup.instances * setup.workers).map(|n| {
@@ -93,7 +95,18 @@ impl World {
             nodes.push(Node::Clients(Load::new(settings, Time::ZERO).into()));
         }
         let peers = nodes.into_iter().map(|node| Peer { node, condition: Condition::Running }).collect();
-        World { setup, now: Time::ZERO, splits: false, plans, workers, peers, wires: Vec::new(), later, random }
+        World {
+            setup,
+            now: Time::ZERO,
+            splits: false,
+            lag: None,
+            plans,
+            workers,
+            peers,
+            wires: Vec::new(),
+            later,
+            random,
+        }
     }
 
     /// Runs until this many seconds after the CSCFs connected.
@@ -150,6 +163,15 @@ impl World {
             wire.close_at_peer(self.peers[peer].model(), self.now);
             wire.to_relay.clear();
         }
+    }
+
+    /// The peer forgets its connections without a word, as after a power cut, and a CSCF connects again. The relay
+    /// learns of it only by a reset, if `resets`, once it sends something.
+    pub fn restart_silently(&mut self, peer: usize, resets: bool) {
+        for wire in self.wires.iter_mut().filter(|wire| wire.peer == peer) {
+            wire.half_open = Some(HalfOpen { resets });
+        }
+        self.break_connections(peer, |_| true);
     }
 
     /// Has the peer send these bytes, after its last whole message, on each of its connections.
@@ -247,6 +269,10 @@ impl World {
 
     fn worker_turn(&mut self, worker: usize) {
         let (now, Some(relay)) = (self.now, &mut self.workers[worker]) else { return };
+        let behind_since = self.lag.map(|lag| Time::ZERO + (now - Time::ZERO).saturating_sub(lag));
+        for id in self.wires.iter().filter(|wire| wire.worker == worker).filter_map(|wire| wire.at_relay) {
+            relay.handle_backlog(id, behind_since);
+        }
         {
             let portion = &mut portion(self.splits, &mut self.random);
             let passes =

@@ -30,7 +30,7 @@ pub struct Backlog {
     /// When the last request was served.
     free_at: Time,
     service: Duration,
-    latency: Duration,
+    pub latency: Duration,
     jitter: Duration,
     bytes: usize,
     spare: Vec<Vec<u8>>,

@@ -58,6 +58,7 @@ pub struct Server {
     /// When the present period began, and the count of requests then.
     period: (Time, u64),
     capacity_changes: VecDeque<(Duration, f64)>,
+    latency_changes: VecDeque<(Duration, Duration)>,
     registrations: VecDeque<(Time, Registration)>,
 }
 
@@ -75,6 +76,7 @@ impl Server {
             first_request: None,
             period: (Time::NEVER, 0),
             capacity_changes: settings.capacity_changes.iter().copied().collect(),
+            latency_changes: settings.latency_changes.iter().copied().collect(),
             registrations: VecDeque::new(),
             origin,
         }
@@ -205,6 +207,9 @@ impl Server {
         let running = now - self.first_request.unwrap_or(now);
         while let Some((_, capacity)) = self.capacity_changes.pop_front_if(|(at, _)| *at <= running) {
             self.backlog.set_capacity(capacity);
+        }
+        while let Some((_, latency)) = self.latency_changes.pop_front_if(|(at, _)| *at <= running) {
+            self.backlog.latency = latency;
         }
         let (began, requests) = std::mem::replace(&mut self.period, (now, self.counts.requests));
         let sample = Sample {

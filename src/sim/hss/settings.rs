@@ -16,6 +16,8 @@ pub struct Settings {
     pub capacity_changes: Vec<(Duration, f64)>,
     /// Added to every answer without using up capacity, as distance does.
     pub latency: Duration,
+    /// Later latencies, by the time since the first request, in order.
+    pub latency_changes: Vec<(Duration, Duration)>,
     /// The most that is added to the latency at random.
     pub jitter: Duration,
     /// The waiting requests beyond which new ones get 3004. `None`: they queue.
@@ -43,6 +45,7 @@ impl Default for Settings {
             capacity: None,
             capacity_changes: Vec::new(),
             latency: Duration::ZERO,
+            latency_changes: Vec::new(),
             jitter: Duration::ZERO,
             queue: None,
             behaviour: Behaviour::Serve,
