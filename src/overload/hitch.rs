@@ -21,7 +21,8 @@ pub struct Hitch {
     window: (Time, u64),
     /// The same for the present queue. `None` once that is known to be no hitch.
     queue: Option<(Time, u64)>,
-    /// The most that the server has been behind its rate since that queue formed.
+    /// The most that the server has been behind its rate. It fades, since the later steps of delayed
+    /// registrations form a queue of their own.
     shortfall: f32,
 }
 
@@ -34,11 +35,11 @@ impl Hitch {
     /// To be called just before a request joins an empty queue, and regularly while it is empty.
     #[inline]
     pub fn handle_empty_queue(&mut self, now: Time) {
-        (self.queue, self.shortfall) = (Some((now, self.sent)), 0.0);
+        self.queue = Some((now, self.sent));
         let (since, sent_before) = self.window;
         if now - since >= RATE_WINDOW {
             self.rate = (self.sent - sent_before) as f32 / (now - since).as_secs_f32();
-            self.window = (now, self.sent);
+            (self.window, self.shortfall) = ((now, self.sent), self.shortfall / 2.0);
         }
     }
 

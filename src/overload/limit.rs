@@ -234,7 +234,7 @@ impl Limit {
         } else {
             // A storm fills the whole limit before any answer can tell, so what is not in use lapses. A server
             // does at least one request per base latency.
-            let harmless = (2.0 * TARGET / self.base as f64).max(2.0 * used).max(2.0 * MINIMUM);
+            let harmless = (TARGET / self.base as f64).max(1.5 * used).max(MINIMUM + 1.0);
             self.limit = harmless.clamp(LAPSE * self.limit, self.limit);
         }
         self.limit = self.limit.min(self.ceiling).max(1.0);

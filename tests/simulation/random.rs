@@ -181,14 +181,15 @@ fn simulate(seed: u64, narrate: bool) -> String {
     assert!(received >= loads[0].requests_with_warmup);
     assert_eq!(received, ended, "the counters do not add up");
     for report in &reports {
+        let Report { held, clients, overload, .. } = report;
         assert!(
-            report.held == 0 && report.clients.is_empty() && report.overload.is_empty(),
-            "state is left: {report:#?}"
+            *held == 0 && clients.is_empty() && overload.is_empty(),
+            "state is left: {held} {clients:?} {overload:?}"
         );
         for server in &report.servers {
-            assert_eq!((server.pending, server.queued), (0, 0), "state is left: {server:#?}");
+            assert_eq!((server.pending, server.queued), (0, 0), "state is left: {server:?}");
             // Only a request can end an ejection, and none has come.
-            assert!(matches!(server.state, ServerState::Up | ServerState::Ejected), "not reconnected: {server:#?}");
+            assert!(matches!(server.state, ServerState::Up | ServerState::Ejected), "not reconnected: {server:?}");
         }
     }
     assert!(world.shut_down(), "the relay does not finish");

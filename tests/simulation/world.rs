@@ -124,6 +124,8 @@ impl World {
             assert!(self.now < limit, "the loads never end");
             self.step(limit);
         }
+        // Their processes end.
+        (self.setup.servers.len()..self.peers.len()).for_each(|peer| self.break_connections(peer, |_| true));
         let reports: Vec<_> = self.loads().map(|load| load.report().expect("the CSCFs connect")).collect();
         for report in &reports {
             assert_eq!(report.wrong_answers, 0, "{report}");
