@@ -27,8 +27,8 @@ const ROUND_SAMPLES: u32 = 8;
 /// Enough for a round of [`LONG_ROUND`].
 const FEW_SAMPLES: u32 = 3;
 const LONG_ROUND: Duration = Duration::from_millis(100);
-/// The fastest of a few uneven answers lags the base by chance: by about this many times their spread over their number.
-const CHANCE: f64 = 3.0;
+/// The fastest of a few uneven answers lags the base by chance: by up to this many times their spread over their number.
+const CHANCE: f64 = 5.0;
 const ROUND_TIME: Duration = Duration::from_millis(10);
 /// Requests sent this soon after a change of the limit still see the old queue.
 const SETTLE: Duration = Duration::from_millis(1);

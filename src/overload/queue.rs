@@ -40,7 +40,7 @@ pub struct Queue {
     turns: [VecDeque<u64>; Lane::COUNT],
     lengths: [u32; Lane::COUNT],
     occupied: u64,
-    /// By lane and client. Never empty.
+    /// By lane and client, in the order of expiry. Never empty.
     flows: HashMap<(usize, u64), VecDeque<Entry>, FixedState>,
     spare_flows: Vec<VecDeque<Entry>>,
     len: usize,
@@ -152,7 +152,11 @@ impl Queue {
             self.turns[lane].push_back(applicant.client);
             self.spare_flows.pop().unwrap_or_default()
         });
-        flow.push_back(Entry { item, bytes: applicant.bytes, expires });
+        let entry = Entry { item, bytes: applicant.bytes, expires };
+        match flow.back() {
+            Some(last) if last.expires > expires => flow.insert(flow.partition_point(|e| e.expires <= expires), entry),
+            _ => flow.push_back(entry),
+        }
         self.occupied |= 1 << lane;
         self.lengths[lane] += 1;
         self.len += 1;
@@ -250,5 +254,13 @@ mod tests {
         let (mut queue, mut expired) = (filled(&[(10, 1), (2, 2), (10, 1)]), Vec::new());
         queue.expire(Time::ZERO + Duration::from_secs(1), &mut expired);
         assert_eq!((expired, queue.len()), (vec![1, 0], 1));
+    }
+
+    #[test]
+    fn a_request_with_time_left_does_not_hold_up_the_expiry_of_a_later_one() {
+        let (mut queue, mut expired) = (filled(&[(10, 1), (10, 1)]), Vec::new());
+        queue.push(applicant(10, 1), 2, Time::ZERO, Time::ZERO);
+        queue.expire(Time::ZERO, &mut expired);
+        assert_eq!(expired, [0, 2]);
     }
 }
