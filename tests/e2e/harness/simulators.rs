@@ -14,13 +14,13 @@ pub fn hss(name: &str, address: &dyn Display, options: &str) -> Process {
     Process::start(&mut diagate(&std::env::temp_dir(), &words))
 }
 
-/// A steady load that a slow machine can carry, until it is told to end.
+/// A steady load, until it is told to end. It is light, as the relay takes a starved machine for an overloaded server.
 pub struct Load(Process);
 
 impl Load {
     pub fn start(relays: &[&Relay], options: &str) -> Load {
         let connect: String = relays.iter().map(|relay| format!("--connect {} ", relay.listeners[0])).collect();
-        let words = format!("bench {connect} --rate 200 --no-spin --warmup 0s --duration 2m --json --quiet {options}");
+        let words = format!("bench {connect} --rate 50 --no-spin --warmup 0s --duration 2m --json --quiet {options}");
         let load = Load(relays[0].folder.run(&words));
         relays.iter().for_each(|relay| relay.await_more("requests_served_total"));
         load
@@ -45,11 +45,11 @@ impl Load {
 }
 
 impl Relay {
-    /// Waits for a counter to grow by a few dozen.
+    /// Waits for a counter to grow by twenty.
     #[track_caller]
     pub fn await_more(&self, query: &str) {
         let before = self.metric(query);
-        wait_until(&format!("more {query}"), || self.metric(query) >= before + 30.0);
+        wait_until(&format!("more {query}"), || self.metric(query) >= before + 20.0);
     }
 
     #[track_caller]
