@@ -13,8 +13,8 @@ const TARGET: f64 = 10e6;
 /// The target grows, to double at most, by this share of the time that important requests wait at the relay. Other
 /// instances see the server's queue grow and give way, so the one with the more pressing work gets the larger share.
 const URGENCY: f64 = 0.04;
-/// A delay below this is no sign of a queue.
-const CALM: f64 = TARGET / 2.0;
+/// A long path varies more, so its target is this share of the base latency, up to double.
+const TARGET_SHARE: f64 = 0.5;
 
 const INITIAL: f64 = 32.0;
 const AFTER_RECOVERY: f64 = 8.0;
@@ -23,9 +23,10 @@ const MINIMUM: f64 = 2.0;
 /// How much of a limit that is not in use is left after a round.
 const LAPSE: f64 = 0.7;
 
-const ROUND_SAMPLES: u32 = 8;
+const BATCH_GAP: Duration = Duration::from_millis(1);
+const ROUND_BATCHES: u32 = 8;
 /// Enough for a round of [`LONG_ROUND`].
-const FEW_SAMPLES: u32 = 3;
+const FEW_BATCHES: u32 = 3;
 const LONG_ROUND: Duration = Duration::from_millis(100);
 /// The fastest of a few uneven answers lags the base by chance: by up to this many times their spread over their number.
 const CHANCE: f64 = 5.0;
@@ -37,8 +38,8 @@ const SETTLE: Duration = Duration::from_millis(1);
 /// wall-clock times: one that measured alone would take the others' queue for distance.
 const PROBE_PERIOD: Duration = Duration::from_secs(4);
 const PROBE_TIME: Duration = Duration::from_millis(25);
-/// A lesser delay that cuts do not cure is taken for another instance's queue.
-const STUBBORN: f64 = 1.5 * TARGET;
+/// In targets. A lesser delay that cuts do not cure is taken for another instance's queue.
+const STUBBORN: f64 = 1.5;
 /// Rounds without a queue, after which the limit doubles again.
 const CALM_ROUNDS: u8 = 3;
 /// After a 3004 the limit only creeps up for this long.
@@ -78,6 +79,9 @@ struct Cuts {
 struct Round {
     samples_from: Time,
     samples: u32,
+    /// Answers that come together share any stall on their way, so they are one piece of evidence.
+    batches: u32,
+    last_batch: Time,
     fastest: u64,
     total: u64,
     most_pending: usize,
@@ -166,7 +170,7 @@ impl Limit {
     pub fn handle_answer(&mut self, sent: Time, now: Time) {
         let latency = now.nanos_since(sent);
         self.base = self.base.min(latency);
-        if self.round.binding && self.is_doubling(now) && ((latency - self.base) as f64) < CALM {
+        if self.round.binding && self.is_doubling(now) && ((latency - self.base) as f64) < self.calm() {
             self.limit = (self.limit + 1.0).min(self.ceiling);
         }
         if now >= self.next_probe {
@@ -179,10 +183,13 @@ impl Limit {
         round.samples += 1;
         round.total += latency;
         round.fastest = round.fastest.min(latency);
-        let length = match round.samples {
-            ..FEW_SAMPLES => return,
-            ROUND_SAMPLES.. if self.probe.is_some() => PROBE_TIME,
-            ROUND_SAMPLES.. => ROUND_TIME,
+        if now >= round.last_batch + BATCH_GAP {
+            (round.batches, round.last_batch) = (round.batches + 1, now);
+        }
+        let length = match round.batches {
+            ..FEW_BATCHES => return,
+            ROUND_BATCHES.. if self.probe.is_some() => PROBE_TIME,
+            ROUND_BATCHES.. => ROUND_TIME,
             _ => LONG_ROUND,
         };
         if now.nanos_since(round.samples_from) >= round.fastest + nanos(length) {
@@ -202,6 +209,17 @@ impl Limit {
     }
 
     #[inline]
+    fn target(&self) -> f64 {
+        (TARGET_SHARE * self.base as f64).clamp(TARGET, 2.0 * TARGET)
+    }
+
+    /// A delay below this is no sign of a queue.
+    #[inline]
+    fn calm(&self) -> f64 {
+        self.target() / 2.0
+    }
+
+    #[inline]
     fn is_doubling(&self, now: Time) -> bool {
         self.calm_rounds >= CALM_ROUNDS && self.probe.is_none() && now >= self.cautious_until
     }
@@ -217,13 +235,13 @@ impl Limit {
 
         let by_chance = CHANCE * (mean - round.fastest as f64) / f64::from(round.samples);
         let delay = ((round.fastest - self.base) as f64 - by_chance).max(0.0);
-        self.calm_rounds = if delay < CALM { self.calm_rounds.saturating_add(1) } else { 0 };
+        self.calm_rounds = if delay < self.calm() { self.calm_rounds.saturating_add(1) } else { 0 };
         let used = self.limit.min(round.most_pending as f64);
         let is_stubborn = self.is_stubborn(delay, round.most_pending as f64);
 
         // By Little's law, scaling the pending requests like this brings the delay to the target. The square root
         // favours the smaller of two limits on one server, so that instances converge on equal shares.
-        let target = TARGET + (URGENCY * nanos(round.urgent_wait) as f64).min(TARGET);
+        let target = self.target() + (URGENCY * nanos(round.urgent_wait) as f64).min(TARGET);
         let ideal = used * (1.0 + (target - delay) / mean) + used.sqrt() / 4.0;
         if delay > target && ideal < used {
             self.limit = ideal.max(self.limit / 4.0);
@@ -246,7 +264,7 @@ impl Limit {
 
     /// Whether deep cuts have done nothing for the delay, so that the base latency is in doubt.
     fn is_stubborn(&mut self, delay: f64, used: f64) -> bool {
-        if delay < STUBBORN {
+        if delay < STUBBORN * self.target() {
             self.cuts = None;
             return false;
         }

@@ -9,8 +9,9 @@ use super::Lane;
 use crate::time::Time;
 
 const MAX_LEN: usize = 32_768;
-/// A queue younger than this may be a burst, and its rate of service is not known yet.
+/// A queue may be a burst, whose rate of service is not known yet, for this long and this many round trips.
 const BURST: Duration = Duration::from_millis(50);
+const BURST_ROUND_TRIPS: u32 = 4;
 /// A lane may always hold this many, since a small server's rate is too noisy to predict a short wait.
 const SHORT_LANE: f32 = 16.0;
 /// The rate of service is averaged over half of this to all of it.
@@ -102,6 +103,12 @@ impl Queue {
         (own + 1) * (self.turns[lane].len() + usize::from(own == 0))
     }
 
+    /// Whether it has stood long enough to predict a wait at a server with this latency.
+    #[inline]
+    pub fn has_known_rate(&self, latency: Duration, now: Time) -> bool {
+        !self.is_empty() && now - self.served_since >= (BURST_ROUND_TRIPS * latency).clamp(BURST, RATE_WINDOW / 2)
+    }
+
     /// Whether the applicant would wait longer than `patience`, going by how fast its lane has been moving.
     /// A client over its fair share has the longest line of its own, and so reaches this point first. One with a
     /// much shorter line than the others never does.
@@ -120,9 +127,6 @@ impl Queue {
     #[inline]
     fn takes_longer(&self, requests: usize, from_lane: usize, patience: Duration, now: Time) -> bool {
         let measured = now - self.served_since;
-        if self.is_empty() || measured < BURST {
-            return false;
-        }
         let served: f32 = self.served[from_lane..].iter().sum();
         requests as f32 > SHORT_LANE.max(served * patience.as_secs_f32() / measured.as_secs_f32())
     }

@@ -59,7 +59,7 @@ impl Storm {
         self.assert_capacity_is_used(variant, &report, idle);
         assert_priority_is_untouched(&report, idle);
         let refusals = report.classes.ordinary.refusal_latency_us.unwrap();
-        assert!(refusals.p50 < 2e3 && refusals.p99 < 600e3, "refusals come late: {refusals:?}");
+        assert!(refusals.p50 < 2e3 && refusals.p99 < 1e6, "refusals come late: {refusals:?}");
         world
     }
 
