@@ -9,8 +9,9 @@ use super::Lane;
 use crate::time::Time;
 
 const MAX_LEN: usize = 32_768;
-/// A queue may be a burst, whose rate of service is not known yet, for this long and this many round trips.
-const BURST: Duration = Duration::from_millis(50);
+/// A young queue may be a burst, whose rate of service is not known yet: for a fifth of the wait that is allowed,
+/// and for a few round trips.
+const BURST_SHARE: u32 = 5;
 const BURST_ROUND_TRIPS: u32 = 4;
 /// A lane may always hold this many, since a small server's rate is too noisy to predict a short wait.
 const SHORT_LANE: f32 = 16.0;
@@ -105,8 +106,9 @@ impl Queue {
 
     /// Whether it has stood long enough to predict a wait at a server with this latency.
     #[inline]
-    pub fn has_known_rate(&self, latency: Duration, now: Time) -> bool {
-        !self.is_empty() && now - self.served_since >= (BURST_ROUND_TRIPS * latency).clamp(BURST, RATE_WINDOW / 2)
+    pub fn has_known_rate(&self, latency: Duration, patience: Duration, now: Time) -> bool {
+        let burst = (BURST_ROUND_TRIPS * latency).max(patience / BURST_SHARE);
+        !self.is_empty() && now - self.served_since >= burst.min(RATE_WINDOW / 2)
     }
 
     /// Whether the applicant would wait longer than `patience`, going by how fast its lane has been moving.

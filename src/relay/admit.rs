@@ -118,7 +118,7 @@ impl Relay {
         // A server that has stopped is not overloaded: its queue is about to move to another.
         if !is_hitch
             && server.is_saturated(turn.now)
-            && server.queue.has_known_rate(server.limit.usual_latency(), turn.now)
+            && server.queue.has_known_rate(server.limit.usual_latency(), patience, turn.now)
             && server.queue.is_too_slow(applicant, patience, turn.now)
             && (!is_catching_up || server.queue.is_too_long(applicant, patience, turn.now))
             && !server.may_have_stopped(turn.now)

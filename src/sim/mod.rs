@@ -13,7 +13,6 @@ mod tests;
 
 pub use connections::{Close, ConnectionId, Side};
 pub use model::Model;
-pub use origin::numbered;
 
 use crate::wire::Outcome;
 

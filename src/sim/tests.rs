@@ -131,7 +131,8 @@ fn a_swamped_server_goes_on_serving_requests_that_have_timed_out() {
 
 #[test]
 fn every_kind_of_wrong_answer_is_noticed() {
-    let tamperings: [(&str, fn(&mut Vec<u8>)); 7] = [
+    type Case = (&'static str, fn(&mut Vec<u8>));
+    let tamperings: [Case; 7] = [
         ("duplicate", |answer| answer.extend_from_within(..)),
         ("unknown_hop_by_hop", |answer| answer[12] ^= 0x40),
         ("wrong_end_to_end", |answer| answer[19] ^= 1),

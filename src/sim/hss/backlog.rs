@@ -74,10 +74,6 @@ impl Backlog {
         self.waiting.len()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.jobs.is_empty()
-    }
-
     /// Returns false if there is no room.
     pub fn push(&mut self, connection: ConnectionId, serial: u64, message: &[u8], now: Time) -> bool {
         if self.bytes + message.len() > MAX_BYTES {

@@ -131,10 +131,6 @@ impl Server {
         self.backlog.poll_deadline().min(self.period.0 + PERIOD).min(termination)
     }
 
-    pub fn is_idle(&self) -> bool {
-        self.backlog.is_empty()
-    }
-
     #[inline]
     fn count(&mut self, header: &Header) {
         self.counts.requests += 1;

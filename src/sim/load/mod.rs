@@ -16,7 +16,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 pub use population::{Class, Population};
-pub use report::{Activity, ClassReport, Interval, Report, duration_text};
+#[cfg(feature = "internals")]
+pub use report::ClassReport;
+pub use report::{Activity, Interval, Report, duration_text};
 pub use settings::{MpsMark, Pace, Settings, Workload};
 
 use self::arrivals::Arrivals;
