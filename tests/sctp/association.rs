@@ -245,7 +245,8 @@ async fn the_loss_of_every_path_ends_an_idle_association_at_both_ends() {
     let options = SocketOptions { source: ips(&["127.5.0.3"]), sctp, ..SocketOptions::default() };
     let (mut dialler, mut accepted) = pair_with("sctp://127.5.0.1,127.5.0.2:0", &options).await;
     exchange(&mut dialler, &mut accepted).await;
-    ["127.5.0.1", "127.5.0.2", "127.5.0.3"].into_iter().for_each(network::cut);
+    // All at once, or the first end to give up could still reach the other with its ABORT.
+    network::cut("127.5.0.0/24");
     for stream in [&mut dialler, &mut accepted] {
         assert_eq!(soon(stream.read_u8()).await.unwrap_err().kind(), ErrorKind::TimedOut);
     }

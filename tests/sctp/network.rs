@@ -1,6 +1,5 @@
 //! Changing the private network that tools/isolated provides. Each test keeps to addresses of its own.
 
-use std::net::IpAddr;
 use std::process::Command;
 use std::sync::Once;
 
@@ -15,7 +14,7 @@ pub fn add_ipv6(addresses: &[&str]) {
     addresses.iter().for_each(|address| ip(&format!("-6 address add {address}/128 dev lo nodad")));
 }
 
-/// Drops every packet to `address` from now on.
+/// Drops every packet to `address`, which may be a network, from now on.
 pub fn cut(address: &str) {
     static LOCAL_RULES_MOVED: Once = Once::new();
     // The rule for local addresses comes first, and leaves no room before it.
@@ -25,6 +24,6 @@ pub fn cut(address: &str) {
             ip(&format!("{family} rule del pref 0"));
         }
     });
-    let family = if address.parse::<IpAddr>().unwrap().is_ipv4() { "-4" } else { "-6" };
+    let family = if address.contains(':') { "-6" } else { "-4" };
     ip(&format!("{family} rule add pref 5 to {address} blackhole"));
 }
