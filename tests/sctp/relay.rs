@@ -82,11 +82,12 @@ fn the_loss_of_one_path_on_each_side_loses_nothing() {
     let relay = Relay::start(&(east(UNHURRIED, &[("hss1", &server)]) + own));
     relay.await_metric("server_up", 1);
     let load = Load::start(&[&relay], "--connections 1 --rate-at 1ms=20 --timeout 25s");
+    let failed_dials = relay.metric("connections_closed_total");
     for path in ["127.0.22.1", "127.0.22.5"] {
         network::cut(path);
         relay.await_answers_from("hss1");
     }
-    assert_eq!(relay.metric("connections_closed_total"), 0.0);
+    assert_eq!(relay.metric("connections_closed_total"), failed_dials);
     load.assert_all_served();
 }
 
