@@ -31,6 +31,8 @@ class Supplies:
         url = f"redis://127.0.0.1:{REDIS_PORT}"
         server = self._lab.start("redis", "redis-server", "--port", REDIS_PORT, "--bind", "127.0.0.1", "--save", "")
         server.wait_for_port(REDIS_PORT)
+        # Any configuration with a pool named east will do.
+        self._lab.run(BINARY, "init")
         self._lab.run(BINARY, "subscribers", "import", "--redis", url, self.table, seconds=LOADING_SECONDS)
         return url
 

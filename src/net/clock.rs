@@ -20,8 +20,4 @@ impl Clock {
     pub fn now(&self) -> Time {
         Time::ZERO + self.start.elapsed()
     }
-
-    pub fn instant(&self, time: Time) -> tokio::time::Instant {
-        (self.start + (time - Time::ZERO)).into()
-    }
 }

@@ -13,11 +13,13 @@ mod placement;
 mod settings;
 mod sockets;
 mod tables;
+mod timer;
 pub mod transport;
 mod worker;
 
 pub use node::Node;
 pub use settings::{Endpoint, Settings};
+pub use timer::Timer;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

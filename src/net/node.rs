@@ -211,9 +211,9 @@ fn start_workers(control: &Arc<Control>) -> std::io::Result<watch::Receiver<usiz
     for index in 0..control.inboxes.len() {
         let (inboxes, plans, dials) = (control.inboxes.clone(), control.plans.subscribe(), dials.clone());
         let ties = Ties { index, clock: control.clock, inboxes, plans, dials };
-        let (runtime, running) = (worker::runtime()?, running.clone());
+        let (work, running) = (worker::prepare(ties)?, running.clone());
         std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
-            worker::run(runtime, ties);
+            work();
             running.send_modify(|running| *running -= 1);
         })?;
     }

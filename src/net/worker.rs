@@ -4,23 +4,23 @@
 //! connection that has output, so batches form by themselves under load and nothing waits for one to fill.
 
 use std::future::{Future, poll_fn};
-use std::pin::{Pin, pin};
+use std::io;
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
-use tokio::time::Sleep;
 
 use super::clock::Clock;
 use super::inbox::{Command, Inbox, Mail, Signal, TraceSinks};
 use super::sockets::Sockets;
+use super::timer::Timer;
 use crate::relay::{Effect, Plan, Relay, ServerId, Start};
 use crate::time::Time;
 
 /// Over which the worker's load is averaged.
 const LOAD_PERIOD: Duration = Duration::from_millis(250);
-const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
 pub(super) struct DialRequest {
     pub worker: usize,
@@ -38,21 +38,32 @@ pub(super) struct Ties {
     pub dials: mpsc::UnboundedSender<DialRequest>,
 }
 
-/// Runs until the relay has shut down.
-pub(super) fn run(runtime: tokio::runtime::Runtime, ties: Ties) {
+/// Does all that can fail, and gives what the thread is to run until the relay has shut down.
+pub(super) fn prepare(ties: Ties) -> io::Result<impl FnOnce() + Send> {
+    // With a single task, the default interval would let a stream of batches starve the sockets for 61 turns.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().event_interval(2).build()?;
+    let timer = {
+        let _context = runtime.enter();
+        Timer::new()
+    };
+    let timer = match timer {
+        Ok(timer) => timer,
+        Err(error) => {
+            // A plain drop would block the control runtime.
+            runtime.shutdown_background();
+            return Err(error);
+        }
+    };
     // Spawned, so that the reactor wakes it without a system call. Unconstrained, as it has budgets of its own.
     let task = runtime.spawn(tokio::task::coop::unconstrained(async move {
-        let mut worker = Worker::new(ties);
-        poll_fn(|context| worker.poll(context)).await;
+        let mut worker = Worker::new(ties, timer);
+        poll_fn(|context| worker.poll(context)).await
     }));
-    if let Err(failure) = runtime.block_on(task) {
-        tracing::error!("a worker has failed: {failure}");
-    }
-}
-
-pub(super) fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
-    // With a single task, the default interval would let a stream of batches starve the sockets for 61 turns.
-    tokio::runtime::Builder::new_current_thread().enable_io().enable_time().event_interval(2).build()
+    Ok(move || {
+        if let Err(failure) = runtime.block_on(task).map_err(io::Error::from).flatten() {
+            tracing::error!("a worker has failed: {failure}");
+        }
+    })
 }
 
 struct Worker {
@@ -63,15 +74,15 @@ struct Worker {
     signals: Vec<Signal>,
     mail: Mail,
     trace_sinks: TraceSinks,
-    sleep: Pin<Box<Sleep>>,
-    sleep_waker: Waker,
-    sleep_until: Time,
+    timer: Timer,
+    timer_waker: Waker,
+    timer_due: Time,
     busy: Duration,
     busy_since: Time,
 }
 
 impl Worker {
-    fn new(mut ties: Ties) -> Worker {
+    fn new(mut ties: Ties, timer: Timer) -> Worker {
         let (inbox, now) = (ties.inboxes[ties.index].clone(), ties.clock.now());
         let start = Start { worker: ties.index, seed: fastrand::u64(..), unix_time: ties.clock.unix_time };
         let plan = ties.plans.borrow_and_update().clone();
@@ -81,9 +92,9 @@ impl Worker {
             signals: Vec::new(),
             mail: Mail::default(),
             trace_sinks: TraceSinks::default(),
-            sleep: Box::pin(tokio::time::sleep(LONGEST_SLEEP)),
-            sleep_waker: inbox.waker(Signal::Timer),
-            sleep_until: Time::NEVER,
+            timer,
+            timer_waker: inbox.waker(Signal::Timer),
+            timer_due: Time::NEVER,
             busy: Duration::ZERO,
             busy_since: now,
             inbox,
@@ -91,7 +102,7 @@ impl Worker {
         }
     }
 
-    fn poll(&mut self, context: &mut Context) -> Poll<()> {
+    fn poll(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         self.inbox.task.register(context.waker());
         let start = self.ties.clock.now();
         if start >= self.busy_since + LOAD_PERIOD {
@@ -104,7 +115,7 @@ impl Worker {
             match signal {
                 Signal::Readable(index) => self.sockets.mark_readable(index, &self.relay, start),
                 Signal::Writable(index) => self.sockets.write(index, &mut self.relay, start),
-                Signal::Timer => self.sleep_until = Time::NEVER,
+                Signal::Timer => self.timer_due = Time::NEVER,
             }
         }
         if self.inbox.take_mail(&mut self.mail) {
@@ -117,15 +128,16 @@ impl Worker {
         }
         self.flush(start);
         if self.relay.is_finished() {
-            return Poll::Ready(());
+            return Poll::Ready(Ok(()));
         }
 
-        self.arm_timer(start);
+        let end = self.ties.clock.now();
+        self.arm_timer(end)?;
         if self.sockets.has_unread() {
             // Comes back once the reactor has been polled.
             let _ = pin!(tokio::task::yield_now()).poll(context);
         }
-        self.busy += self.ties.clock.now() - start;
+        self.busy += end - start;
         Poll::Pending
     }
 
@@ -216,14 +228,12 @@ impl Worker {
 
     /// The timer is only ever moved forward in time after it has fired, so a turn seldom touches it.
     #[inline]
-    fn arm_timer(&mut self, now: Time) {
+    fn arm_timer(&mut self, now: Time) -> io::Result<()> {
         let deadline = self.relay.poll_deadline();
-        if deadline < self.sleep_until {
-            self.sleep_until = deadline.min(now + LONGEST_SLEEP);
-            self.sleep.as_mut().reset(self.ties.clock.instant(self.sleep_until));
-            if self.sleep.as_mut().poll(&mut Context::from_waker(&self.sleep_waker)).is_ready() {
-                self.sleep_waker.wake_by_ref();
-            }
+        if deadline < self.timer_due {
+            self.timer_due = deadline;
+            self.timer.wake_by(&mut Context::from_waker(&self.timer_waker), deadline, now)?;
         }
+        Ok(())
     }
 }

@@ -1,6 +1,5 @@
 //! Puts a [`Model`] on real sockets and the real clock.
 
-mod timer;
 mod turns;
 
 use std::io;

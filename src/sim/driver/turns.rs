@@ -11,8 +11,8 @@ use atomic_waker::AtomicWaker;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::{mpsc, oneshot};
 
-use super::timer::Timer;
 use super::{Event, Finished, Options};
+use crate::net::Timer;
 use crate::net::transport::Stream;
 use crate::sim::{Close, ConnectionId, Model};
 use crate::time::Time;

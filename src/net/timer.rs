@@ -1,4 +1,5 @@
-//! A timer with the kernel's precision. Tokio's rounds up to a millisecond, which is many round trips.
+//! A timer that the kernel keeps, polled with the sockets. Tokio's rounds up to a millisecond, which is many round
+//! trips, and is set and cancelled anew at every wait for a socket.
 
 use std::io;
 use std::os::fd::OwnedFd;
