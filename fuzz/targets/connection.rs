@@ -249,12 +249,12 @@ impl World {
     fn finish(mut self) {
         (0..3).for_each(|_| self.wait(Duration::from_secs(5)));
         let (mut received, mut ended) = (0, 0);
-        for report in self.workers.iter_mut().map(|worker| worker.report(self.now)) {
-            assert_eq!(report.held, 0);
-            assert!(report.servers.iter().all(|server| server.pending + server.queued == 0));
-            assert!(report.clients.iter().all(|client| client.pending == 0));
-            received += report.traffic.iter().flat_map(|(_, traffic)| traffic.inbound.requests).sum::<u64>();
-            let totals = &report.totals;
+        for snapshot in self.workers.iter_mut().map(|worker| worker.snapshot(self.now)) {
+            assert_eq!(snapshot.held, 0);
+            assert!(snapshot.servers.iter().all(|server| server.pending + server.queued == 0));
+            assert!(snapshot.clients.iter().all(|client| client.pending == 0));
+            received += snapshot.traffic.iter().flat_map(|(_, traffic)| traffic.inbound.requests).sum::<u64>();
+            let totals = &snapshot.totals;
             ended += totals.served.iter().chain(totals.refused.as_flattened()).sum::<u64>() + totals.abandoned;
         }
         assert_eq!(received, ended);

@@ -10,7 +10,7 @@ use super::Shared;
 use super::reload::History;
 use super::status::TableStatus;
 use crate::net;
-use crate::relay::report::{ClientReport, OverloadReport, Report, ServerReport, ServerState};
+use crate::relay::snapshot::{ClientSnapshot, ReportSnapshot, ServerSnapshot, ServerState, WorkerSnapshot};
 use crate::relay::stats::Totals;
 
 /// However many callers ask, the workers are interrupted no more often than this.
@@ -20,7 +20,7 @@ const PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Snapshot {
     pub settings: Arc<net::Settings>,
-    pub workers: Vec<Report>,
+    pub workers: Vec<WorkerSnapshot>,
     pub tables: Vec<TableStatus>,
     pub reloads: History,
     pub started: SystemTime,
@@ -59,7 +59,7 @@ impl Snapshot {
         let node = &shared.node;
         // A reload in between would put one table's lookups under another's name.
         let (settings, tables, workers) = loop {
-            let (settings, tables, workers) = (node.settings(), node.tables(), node.report().await);
+            let (settings, tables, workers) = (node.settings(), node.tables(), node.snapshots().await);
             if Arc::ptr_eq(&settings, &node.settings()) {
                 break (settings, tables, workers);
             }
@@ -88,15 +88,15 @@ impl Snapshot {
         }
     }
 
-    pub fn servers(&self) -> impl Iterator<Item = &ServerReport> {
+    pub fn servers(&self) -> impl Iterator<Item = &ServerSnapshot> {
         self.workers.iter().flat_map(|worker| &worker.servers)
     }
 
-    pub fn clients(&self) -> impl Iterator<Item = &ClientReport> {
+    pub fn clients(&self) -> impl Iterator<Item = &ClientSnapshot> {
         self.workers.iter().flat_map(|worker| &worker.clients)
     }
 
-    pub fn overload(&self) -> impl Iterator<Item = &OverloadReport> {
+    pub fn overload(&self) -> impl Iterator<Item = &ReportSnapshot> {
         self.workers.iter().flat_map(|worker| &worker.overload)
     }
 
@@ -110,7 +110,7 @@ impl Snapshot {
             sums.iter_mut().zip(counts).for_each(|(sum, count)| *sum += count);
         }
         let mut sum = Totals::default();
-        for Report { totals, .. } in &self.workers {
+        for WorkerSnapshot { totals, .. } in &self.workers {
             add(&mut sum.served, &totals.served);
             add(sum.refused.as_flattened_mut(), totals.refused.as_flattened());
             add(&mut sum.closures, &totals.closures);
@@ -139,6 +139,6 @@ pub fn state_label(state: ServerState) -> &'static str {
 }
 
 /// From 0, idle, to 1. Load-Value runs the other way (RFC 8583 §7.3).
-pub fn reported_load(server: &ServerReport) -> Option<f64> {
+pub fn reported_load(server: &ServerSnapshot) -> Option<f64> {
     server.load_value.map(|value| 1.0 - f64::from(value) / f64::from(u16::MAX))
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::classes::{Cause, Class};
 use super::process;
 use super::snapshot::{Snapshot, reported_load, state_label};
-use crate::relay::report::{ClientReport, ServerReport};
+use crate::relay::snapshot::{ClientSnapshot, ServerSnapshot};
 use crate::relay::stats::{Closure, Reason, ServerEvent, Totals};
 use crate::routing::Balance;
 
@@ -191,7 +191,7 @@ fn servers(snapshot: &Snapshot, pool: Option<&str>) -> Vec<ServerStatus> {
     snapshot.servers().filter(|server| server.pool.as_deref() == pool).map(server).collect()
 }
 
-fn server(report: &ServerReport) -> ServerStatus {
+fn server(report: &ServerSnapshot) -> ServerStatus {
     ServerStatus {
         host: report.host.clone(),
         address: report.address.clone(),
@@ -208,7 +208,7 @@ fn server(report: &ServerReport) -> ServerStatus {
     }
 }
 
-fn client(report: &ClientReport) -> ClientStatus {
+fn client(report: &ClientSnapshot) -> ClientStatus {
     ClientStatus {
         host: report.host.clone(),
         entry: report.entry.clone(),

@@ -12,7 +12,7 @@ use tokio::sync::mpsc::Receiver;
 use tokio::time::{Sleep, sleep};
 
 use super::reply::json_line;
-use crate::relay::report::TraceEvent;
+use crate::relay::snapshot::TraceEvent;
 
 pub const DEFAULT_TRACE: Duration = Duration::from_secs(60);
 pub const LONGEST_TRACE: Duration = Duration::from_secs(3600);

@@ -9,7 +9,7 @@ use super::check::load_tables;
 use crate::config;
 use crate::net::Settings;
 use crate::relay::Plan;
-use crate::relay::report::Explanation;
+use crate::relay::snapshot::Explanation;
 use crate::routing::Balance;
 use crate::subscribers::Identity;
 use crate::wire::codes::application;

@@ -10,7 +10,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::lock;
 use super::placement::Lease;
 use super::transport::Detached;
-use crate::relay::report::{Report, TraceEvent};
+use crate::relay::snapshot::{TraceEvent, WorkerSnapshot};
 use crate::relay::{Batch, Link, MAX_TRACES, ServerId, Traces};
 
 pub(super) type TraceSinks = [Option<mpsc::Sender<TraceEvent>>; MAX_TRACES];
@@ -34,7 +34,7 @@ pub(super) enum Command {
         drained: bool,
     },
     Traces(Traces, TraceSinks),
-    Report(oneshot::Sender<Report>),
+    Snapshot(oneshot::Sender<WorkerSnapshot>),
     Shutdown,
 }
 

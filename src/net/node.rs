@@ -12,7 +12,7 @@ use super::tables::Tables;
 use super::transport::{self, Address, Listener};
 use super::worker::{self, Ties};
 use super::{Endpoint, Error, Settings, acceptor, dialler, lock};
-use crate::relay::report::{Report, TraceEvent};
+use crate::relay::snapshot::{TraceEvent, WorkerSnapshot};
 use crate::relay::{Plan, Traces};
 use crate::subscribers::{Identity, Table};
 
@@ -77,12 +77,12 @@ impl Node {
     }
 
     /// One for each worker that is running.
-    pub async fn report(&self) -> Vec<Report> {
-        let mut reports = self.ask_workers(Command::Report).await;
-        if let Some(first) = reports.first_mut() {
+    pub async fn snapshots(&self) -> Vec<WorkerSnapshot> {
+        let mut snapshots = self.ask_workers(Command::Snapshot).await;
+        if let Some(first) = snapshots.first_mut() {
             first.totals.closures.iter_mut().zip(self.0.control.closures()).for_each(|(sum, more)| *sum += more);
         }
-        reports
+        snapshots
     }
 
     pub fn is_ready(&self) -> bool {

@@ -181,7 +181,7 @@ impl Worker {
                 self.relay.handle_traces(traces);
                 self.trace_sinks = sinks;
             }
-            Command::Report(reply) => drop(reply.send(self.relay.report(now))),
+            Command::Snapshot(reply) => drop(reply.send(self.relay.snapshot(now))),
             Command::Shutdown => self.relay.handle_shutdown(now),
         }
     }

@@ -2,23 +2,15 @@
 
 mod bucket;
 pub mod doic;
-mod hitch;
-mod limit;
+mod gate;
 pub mod load;
-mod loss;
 mod priority;
-mod queue;
-mod reporter;
-mod reports;
 mod retry;
 mod users;
 
 pub use bucket::{Pacer, PriorityBucket};
-pub use hitch::Hitch;
-pub use limit::Limit;
+pub use doic::{Passage, Reporter, Reports, Subject};
+pub use gate::{Applicant, Hitch, Limit, Queue};
 pub use priority::{LEVELS, Lane, Marks, PriorityPolicy, Rule, Stage};
-pub use queue::{Applicant, Queue};
-pub use reporter::Reporter;
-pub use reports::{Passage, Reports, Subject};
 pub use retry::RetryBudget;
 pub use users::{Progress, Users};

@@ -1,50 +1,25 @@
 //! A request's life: classify, route, admit, forward, answer or fail over. No I/O; the time is passed in.
 //!
-//! The sender's worker classifies and routes a request (`ingress`) and later passes its answer back (`deliver`).
-//! The worker that owns the pool does everything in between (`admit`, `choose`, `forward`, `answers`, `failover`).
+//! The sender's worker classifies and routes a request (`arrive`) and later passes its answer back (`deliver`).
+//! The worker that owns the pool does everything in between (`admit`, `choose`, `forward`, `answer`, `failover`).
 
-mod admit;
-mod answers;
-mod batch;
-mod choose;
-mod connection;
-mod deliver;
-mod dialling;
-mod entry;
-mod explain;
-mod failover;
-mod forward;
-mod id_map;
-mod ingress;
-mod input;
-mod log;
-mod obey;
-mod peering;
-mod pending;
+mod observe;
+mod peers;
 mod plan;
-mod redirects;
-mod refuse;
-mod reload;
-pub mod report;
-mod server;
-mod settings;
-mod snapshot;
-pub mod stats;
-mod store;
-mod ticket;
+mod request;
 mod timers;
-mod trace;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use batch::Batch;
-pub use connection::{ConnectionId, Link};
-pub use log::LogLimit;
+pub use observe::log::LogLimit;
+pub use observe::trace::{MAX_TRACES, Traces};
+pub use observe::{snapshot, stats};
+pub use peers::connection::{ConnectionId, Link};
 pub use plan::Plan;
-pub use settings::{ClientSettings, PoolSettings, Resend, ServerSettings, Settings};
-pub use trace::{MAX_TRACES, Traces};
+pub use plan::settings::{ClientSettings, PoolSettings, Resend, ServerSettings, Settings};
+pub use request::batch::Batch;
 
 use crate::overload::load;
 use crate::peer::LocalNode;
@@ -53,11 +28,11 @@ pub use crate::routing::ServerId;
 use crate::subscribers;
 use crate::time::Time;
 use crate::wire::Writer;
-use connection::Connections;
-use id_map::IdMap;
-use report::{Lookups, TraceEvent};
-use server::{Pool, Server};
-use stats::{Totals, Traffic};
+use observe::snapshot::{Lookups, TraceEvent};
+use observe::stats::{Totals, Traffic};
+use peers::connection::Connections;
+use peers::server::{Pool, Server};
+use plan::id_map::IdMap;
 
 /// One worker's share of the relay.
 ///
@@ -74,10 +49,10 @@ pub struct Relay {
 
     connections: Connections,
     /// Connections whose CER waits for another connection to the same peer, by that peer's name.
-    contenders: BTreeMap<String, peering::Contender>,
+    contenders: BTreeMap<String, peers::peering::Contender>,
     pools: IdMap<PoolId, Pool>,
     servers: IdMap<ServerId, Server>,
-    store: store::Store,
+    store: request::store::Store,
     outboxes: Vec<Batch>,
     effects: VecDeque<Effect>,
     timers: timers::Timers,
@@ -95,7 +70,7 @@ pub struct Relay {
     traces: Traces,
     trace_events: VecDeque<(u8, TraceEvent)>,
 
-    arrivals: Vec<ingress::Arrival>,
+    arrivals: Vec<request::arrive::Arrival>,
     lookup_scratch: subscribers::Scratch,
     scratch: Vec<u8>,
 }
@@ -135,7 +110,7 @@ impl Relay {
             contenders: BTreeMap::new(),
             pools: IdMap::default(),
             servers: IdMap::default(),
-            store: store::Store::default(),
+            store: request::store::Store::default(),
             outboxes: (0..plan.workers).map(|_| Batch::default()).collect(),
             effects: VecDeque::new(),
             timers: timers::Timers::default(),
@@ -149,7 +124,7 @@ impl Relay {
             client_log: LogLimit::default(),
             traces: Traces::default(),
             trace_events: VecDeque::new(),
-            arrivals: vec![ingress::Arrival::default(); ingress::GROUP],
+            arrivals: vec![request::arrive::Arrival::default(); request::arrive::GROUP],
             lookup_scratch: subscribers::Scratch::default(),
             scratch: Vec::new(),
             plan: plan.clone(),

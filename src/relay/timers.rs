@@ -3,11 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::connection::ConnectionId;
-use super::stats::{Closure, Reason, ServerEvent};
-use super::{Relay, Turn};
 use crate::overload::Pacer;
 use crate::peer::Liveness;
+use crate::relay::observe::stats::{Closure, Reason, ServerEvent};
+use crate::relay::peers::connection::ConnectionId;
+use crate::relay::{Relay, Turn};
 use crate::routing::ServerId;
 use crate::time::Time;
 

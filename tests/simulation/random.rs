@@ -3,7 +3,7 @@
 use std::panic::catch_unwind;
 
 use diagate::internals::relay::Resend;
-use diagate::internals::relay::report::{Report, ServerState};
+use diagate::internals::relay::snapshot::{ServerState, WorkerSnapshot};
 use diagate::internals::routing::Balance;
 use diagate::internals::sim::hss::{self, Behaviour, Demand, LoadReport, Overload, Scope};
 use diagate::internals::sim::load::{self, Population, Workload};
@@ -143,9 +143,9 @@ fn heal(world: &mut World, original: &Setup) {
 }
 
 /// The requests that the relay received, and those whose end it has counted.
-fn balance(reports: &[Report]) -> (u64, u64) {
+fn balance(reports: &[WorkerSnapshot]) -> (u64, u64) {
     let traffic = reports.iter().flat_map(|report| &report.traffic);
-    let ended = reports.iter().map(|Report { totals, .. }| {
+    let ended = reports.iter().map(|WorkerSnapshot { totals, .. }| {
         totals.served.iter().chain(totals.refused.as_flattened()).sum::<u64>() + totals.abandoned
     });
     (traffic.flat_map(|(_, traffic)| traffic.inbound.requests).sum(), ended.sum())
@@ -176,12 +176,12 @@ fn simulate(seed: u64, narrate: bool) -> String {
     let loads = world.finish();
     assert_eq!((loads[0].lost, loads[0].late_answers), (0, 0), "a request went without its answer\n{}", loads[0]);
     world.run_to(CALM);
-    let reports = world.relay_reports();
+    let reports = world.snapshots();
     let (received, ended) = balance(&reports);
     assert!(received >= loads[0].requests_with_warmup);
     assert_eq!(received, ended, "the counters do not add up");
     for report in &reports {
-        let Report { held, clients, overload, .. } = report;
+        let WorkerSnapshot { held, clients, overload, .. } = report;
         assert!(
             *held == 0 && clients.is_empty() && overload.is_empty(),
             "state is left: {held} {clients:?} {overload:?}"

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use diagate::internals::relay::report::Report;
+use diagate::internals::relay::snapshot::WorkerSnapshot;
 use diagate::internals::relay::{Batch, Effect, Link, Plan, Relay, ServerId, Settings, Start};
 use diagate::internals::sim::hss::Hss;
 use diagate::internals::sim::load::{self, Load, Population};
@@ -145,8 +145,8 @@ impl World {
     }
 
     /// One for each worker that lives.
-    pub fn relay_reports(&self) -> Vec<Report> {
-        self.workers.iter().flatten().map(|relay| relay.report(self.now)).collect()
+    pub fn snapshots(&self) -> Vec<WorkerSnapshot> {
+        self.workers.iter().flatten().map(|relay| relay.snapshot(self.now)).collect()
     }
 
     pub fn set_condition(&mut self, peer: usize, condition: Condition) {

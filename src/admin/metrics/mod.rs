@@ -13,7 +13,7 @@ use self::sheet::Sheet;
 use super::classes::{Cause, Class};
 use super::process;
 use super::snapshot::{STATES, Snapshot, state_label};
-use crate::relay::report::{ClientReport, ServerReport, ServerState};
+use crate::relay::snapshot::{ClientSnapshot, ServerSnapshot, ServerState};
 use crate::relay::stats::{Closure, Exchange, Reason, ResultClass, ServerEvent};
 use crate::wire::Kind;
 
@@ -74,7 +74,7 @@ fn exchange(sheet: &Sheet, peer: &str, exchange: &Exchange, requests: &Metric<3>
     }
 }
 
-fn server(sheet: &mut Sheet, snapshot: &Snapshot, server: &ServerReport) {
+fn server(sheet: &mut Sheet, snapshot: &Snapshot, server: &ServerSnapshot) {
     let labels @ [pool, host] = [server.pool.as_deref().unwrap_or_default(), &server.host];
     sheet.gauge(&SERVER_UP, labels, server.state == ServerState::Up);
     for state in STATES {
@@ -101,13 +101,13 @@ fn server(sheet: &mut Sheet, snapshot: &Snapshot, server: &ServerReport) {
 }
 
 fn clients(sheet: &Sheet, snapshot: &Snapshot) {
-    let mut entries: std::collections::HashMap<&str, Vec<&ClientReport>> =
+    let mut entries: std::collections::HashMap<&str, Vec<&ClientSnapshot>> =
         snapshot.settings.relay.clients.iter().map(|entry| (entry.host.as_str(), Vec::new())).collect();
     for client in snapshot.clients() {
         entries.entry(&client.entry).or_default().push(client);
     }
     for (entry, clients) in entries {
-        let sum = |of: fn(&ClientReport) -> usize| clients.iter().map(|&client| of(client)).sum::<usize>() as f64;
+        let sum = |of: fn(&ClientSnapshot) -> usize| clients.iter().map(|&client| of(client)).sum::<usize>() as f64;
         sheet.gauge(&CLIENTS, [entry], clients.len() as f64);
         sheet.gauge(&CLIENT_PENDING, [entry], sum(|client| client.pending));
         sheet.gauge(&CLIENT_BUFFERED, [entry], sum(|client| client.buffered));

@@ -1,0 +1,92 @@
+//! The loss algorithm (RFC 7683 §6), taking its share from the least important requests up.
+
+use crate::overload::Lane;
+
+/// The mix of lanes is judged over about this many requests.
+const MIX_WINDOW: f32 = 2048.0;
+/// Ordinary requests assumed at the start, so that the first important ones are spared.
+const PRIOR: f32 = 64.0;
+/// How far the count may fall behind before a lane is cut that has less important traffic beneath it.
+const PATIENCE: f32 = 8.0;
+/// Old shortfalls and excesses beyond this are forgiven.
+const MAX_DEBT: f32 = 256.0;
+
+/// Lanes wholly inside the share to be abated lose everything, and lanes outside it nothing. The one on the border
+/// makes up the exact count.
+#[derive(Clone, Debug)]
+pub struct Loss {
+    mix: [f32; Lane::COUNT],
+    total: f32,
+    /// Requests that should have been abated, less those that were.
+    debt: f32,
+}
+
+impl Loss {
+    pub fn new(ordinary: Lane) -> Loss {
+        let mut mix = [0.0; Lane::COUNT];
+        mix[ordinary.index()] = PRIOR;
+        Loss { mix, total: PRIOR, debt: 0.0 }
+    }
+
+    /// `share` is from 0 to 1.
+    pub fn admit(&mut self, lane: Lane, share: f32) -> bool {
+        self.observe(lane);
+        if share >= 1.0 {
+            return false;
+        }
+        self.debt = (self.debt + share).clamp(-MAX_DEBT, MAX_DEBT);
+        let wanted = share * self.total;
+        let beneath: f32 = self.mix[lane.index() + 1..].iter().sum();
+        let debt_to_cut = match beneath {
+            _ if beneath >= wanted => return true,
+            _ if beneath + self.mix[lane.index()] <= wanted => -PATIENCE,
+            1.0.. => PATIENCE,
+            _ => 0.5,
+        };
+        let cut = self.debt >= debt_to_cut;
+        self.debt -= f32::from(cut);
+        !cut
+    }
+
+    fn observe(&mut self, lane: Lane) {
+        self.mix[lane.index()] += 1.0;
+        self.total += 1.0;
+        if self.total >= MIX_WINDOW {
+            self.mix.iter_mut().for_each(|count| *count = if *count < 1.0 { 0.0 } else { *count / 2.0 });
+            self.total = self.mix.iter().sum();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::overload::Stage;
+
+    /// The shares of ordinary and of urgent requests that are abated.
+    fn abated(share: f32, urgent_share: f32) -> [f32; 2] {
+        let lanes = [Lane::new(10, Stage::New), Lane::new(2, Stage::New)];
+        let (mut loss, mut rng) = (Loss::new(lanes[0]), fastrand::Rng::with_seed(3));
+        let (mut offered, mut cut) = ([0.0; 2], [0.0; 2]);
+        for _ in 0..20_000 {
+            let class = usize::from(rng.f32() < urgent_share);
+            offered[class] += 1.0;
+            cut[class] += f32::from(!loss.admit(lanes[class], share));
+        }
+        assert!(((cut[0] + cut[1]) / 20_000.0 - share).abs() < 0.005, "{cut:?} for {share}");
+        [cut[0] / offered[0], cut[1] / offered[1]]
+    }
+
+    #[test]
+    fn urgent_requests_are_spared_while_the_rest_is_enough() {
+        for share in [0.0, 0.1, 0.5, 0.9] {
+            assert_eq!(abated(share, 0.05)[1], 0.0);
+        }
+    }
+
+    #[test]
+    fn urgent_requests_make_up_what_the_rest_cannot() {
+        let [ordinary, urgent] = abated(0.75, 0.5);
+        assert!(ordinary > 0.995 && (urgent - 0.5).abs() < 0.02, "{ordinary} {urgent}");
+    }
+}

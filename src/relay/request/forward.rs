@@ -1,0 +1,126 @@
+//! Writing a held request to a connection, with the few edits that an agent makes (RFC 6733 §6.1.9).
+
+use crate::overload::doic::Features;
+use crate::relay::peers::connection::{ConnectionId, Peer};
+use crate::relay::plan::{Plan, ServerPlan};
+use crate::relay::request::store::{Held, Sent};
+use crate::relay::{Relay, Turn};
+use crate::wire::codes::{application, avp};
+use crate::wire::edit::{Edit, copy_avps};
+use crate::wire::{HEADER_LEN, Header, Writer, flags, same_identity};
+
+/// What becomes of each kind of AVP. A replacement for one that is absent is appended.
+struct Changes<'a> {
+    host: Edit<'a>,
+    realm: Edit<'a>,
+    drmp: Edit<'a>,
+    features: Edit<'a>,
+}
+
+impl Relay {
+    /// The connection is open and has room.
+    #[inline]
+    pub(in crate::relay) fn forward(&mut self, turn: Turn, key: usize, id: ConnectionId) {
+        let Some(connection) = self.connections.writing(id) else { return };
+        let Some(peer) = connection.peer.as_deref() else { return };
+        let held = &mut self.store.held[key];
+        let hop_by_hop = connection.pending.insert(key);
+        connection.pending.bytes += held.ticket.size as usize;
+        held.sent = Some(Sent { connection: id, hop_by_hop, at: turn.now });
+
+        let mut server_plan = None;
+        if let Some(server_id) = connection.server {
+            let server = &mut self.servers[server_id];
+            server.handle_sent(connection.pending.awaited(), turn.now);
+            held.ticket.tried.push(server_id);
+            server_plan = Some(&*server.plan);
+        }
+        write_request(&mut connection.out, turn.plan, held, hop_by_hop, peer, server_plan, &mut self.scratch);
+
+        let ticket = &mut held.ticket;
+        if ticket.attempts == 0 {
+            self.totals.wait.record(turn.now.nanos_since(ticket.received));
+        }
+        ticket.attempts += 1;
+        self.traffic[peer.traffic].1.outbound.requests[ticket.kind as usize] += 1;
+        self.timers.expire_by(ticket.deadline.unwrap_or(turn.now));
+    }
+}
+
+#[inline]
+fn write_request(
+    out: &mut Vec<u8>,
+    plan: &Plan,
+    held: &Held,
+    hop_by_hop: u32,
+    to: &Peer,
+    server: Option<&ServerPlan>,
+    scratch: &mut Vec<u8>,
+) {
+    let ((message, route_record), scan, ticket) = (held.parts(), &held.scan, &held.ticket);
+    let header = Header::of(message);
+    let mut changes = Changes {
+        host: Edit::Keep,
+        realm: Edit::Keep,
+        drmp: if ticket.sender.trust_priority { Edit::Keep } else { Edit::Remove },
+        // A sender that may not see reports does not get to ask for them (RFC 7683 §10.4).
+        features: if ticket.doic.reacts { Edit::Keep } else { Edit::Remove },
+    };
+    let mut insert_drmp = false;
+    if let Some(server) = server {
+        let is_final = !server.settings.agent;
+        if !ticket.keeps_host {
+            changes.host = if is_final { Edit::Replace(&server.host_avp) } else { Edit::Remove };
+        }
+        if is_final && !same_identity(scan.destination_realm.of(message), to.capabilities.realm.as_bytes()) {
+            changes.realm = Edit::Replace(&to.realm_avp);
+        }
+        if to.terms.trust_reports && ticket.doic.reacts {
+            let offer = Features::parse(scan.supported_features.of(message));
+            scratch.clear();
+            offer.write_offer(&mut Writer::new(scratch), offer.vector, &plan.settings.host);
+            changes.features = Edit::Replace(scratch);
+        } else if to.terms.trust_reports && application::is_named(header.application) {
+            changes.features = Edit::Replace(&plan.doic_offer);
+        }
+        insert_drmp = server.pool.settings.insert_drmp && !(scan.drmp.is_present() && ticket.sender.trust_priority);
+    }
+
+    let flags = header.flags | if ticket.resent { flags::RETRANSMITTED } else { 0 };
+    Writer::message(out, Header { flags, hop_by_hop, ..header }, |request| {
+        let spans = [scan.destination_host, scan.destination_realm, scan.drmp, scan.supported_features];
+        let list = [changes.host, changes.realm, changes.drmp, changes.features];
+        if spans.iter().zip(&list).any(|(span, change)| span.is_present() && !matches!(change, Edit::Keep)) {
+            copy_avps(request, message, |found| changes.apply(found.id));
+        } else {
+            request.raw(&message[HEADER_LEN..]);
+        }
+        for change in [changes.host, changes.features] {
+            if let Edit::Replace(avps) = change {
+                request.raw(avps);
+            }
+        }
+        if insert_drmp {
+            request.u32(avp::DRMP, ticket.lane.level().into());
+        }
+        request.raw(route_record);
+    });
+}
+
+impl<'a> Changes<'a> {
+    /// A replacement takes the place of the first such AVP, and any repeats are removed.
+    #[inline]
+    fn apply(&mut self, id: crate::wire::AvpId) -> Edit<'a> {
+        let change = match id {
+            avp::DESTINATION_HOST => &mut self.host,
+            avp::DESTINATION_REALM => &mut self.realm,
+            avp::DRMP => &mut self.drmp,
+            avp::OC_SUPPORTED_FEATURES => &mut self.features,
+            _ => return Edit::Keep,
+        };
+        match *change {
+            Edit::Replace(_) => std::mem::replace(change, Edit::Remove),
+            same => same,
+        }
+    }
+}
