@@ -13,7 +13,7 @@ use super::runtime::{Interrupts, block_on};
 use super::simulator::{self, TlsArgs, parse_change, parse_duration, parse_name, parse_rate, parse_share};
 use crate::net::transport::Address;
 use crate::sim::driver::{self, Running, Way};
-use crate::sim::load::{Load, MpsMark, Pace, Population, Report, Settings, Workload};
+use crate::sim::load::{Load, MpsMark, Pace, Population, Report, Scatter, Settings, Workload};
 use crate::time::Time;
 
 const EXAMPLES: &str = "\
@@ -46,9 +46,9 @@ pub struct Args {
     /// [default: none]
     #[arg(long, value_name = "HOST", value_parser = parse_name)]
     destination_host: Option<String>,
-    /// Send each step of a registration to the next address, rather than all to one
-    #[arg(long)]
-    scatter: bool,
+    /// Send each step of a registration to the next address or a random one, rather than all to one
+    #[arg(long, value_enum, value_name = "TO", num_args = 0..=1, default_missing_value = "next")]
+    scatter: Option<Scatter>,
     /// Announce DOIC, and obey loss reports by holding back ordinary procedures
     #[arg(long)]
     doic: bool,

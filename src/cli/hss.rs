@@ -9,16 +9,19 @@ use std::time::Duration;
 use clap::value_parser;
 
 use super::runtime::{Interrupts, block_on};
-use super::simulator::{self, TlsArgs, parse_change, parse_duration, parse_name, parse_rate};
+use super::simulator::{self, TlsArgs, parse_change, parse_duration, parse_name, parse_rate, parse_share};
 use crate::net::transport::{Address, Listener, SocketOptions};
 use crate::sim::driver::{Running, Way};
-use crate::sim::hss::{Behaviour, Counts, Demand, Hss, LoadReport, Overload, Scope, Settings};
+use crate::sim::hss::parts::{Command, Pauses, Room, Stage, WhenFull};
+use crate::sim::hss::{Behaviour, Counts, Demand, Hss, LoadReport, Overload, Parts, Preset, Scope, Settings};
 
 const EXAMPLES: &str = "\
 Examples:
   diagate hss                                      answers everything at once, on 127.0.0.1:3871
   diagate hss --servers 2 --capacity 1000          hss1 and hss2, on ports 3871 and 3872, which queue in silence
   diagate hss --capacity 1000 --report auto --load real
+  diagate hss --servers 2 --preset pyhss           two servers that behave as PyHSS does
+  diagate hss --stage cost=1ms --stage threads=2,mar=20ms,sar=20ms,spread=0.5
   diagate hss --connect tcp://127.0.0.1:3868       dials the relay";
 
 #[derive(clap::Args)]
@@ -53,6 +56,8 @@ pub struct Args {
     #[command(flatten)]
     service: ServiceArgs,
     #[command(flatten)]
+    parts: PartArgs,
+    #[command(flatten)]
     reports: ReportArgs,
     #[command(flatten)]
     tls: TlsArgs,
@@ -61,21 +66,22 @@ pub struct Args {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Service")]
 struct ServiceArgs {
-    /// The requests that each server serves in a second; more wait their turn [default: no limit]
+    /// The requests that each server serves in a second; more wait their turn. With parts, their costs are scaled to
+    /// give this [default: no limit]
     #[arg(long, value_name = "N", value_parser = parse_rate)]
     capacity: Option<f64>,
     /// Change the capacity this long after the first request, as in 10s=500; may be repeated
     #[arg(long, value_name = "TIME=N", value_parser = |text: &str| parse_change(text, parse_rate), requires = "capacity")]
     capacity_at: Vec<(Duration, f64)>,
-    /// A delay for every answer that uses up no capacity
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
-    latency: Duration,
+    /// A delay for every answer that uses up no capacity [default: none]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    latency: Option<Duration>,
     /// Change the latency this long after the first request, as in 10s=50ms; may be repeated
     #[arg(long, value_name = "TIME=TIME", value_parser = |text: &str| parse_change(text, parse_duration))]
     latency_at: Vec<(Duration, Duration)>,
-    /// A further delay, at random up to this
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
-    jitter: Duration,
+    /// A further delay, at random up to this [default: none]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    jitter: Option<Duration>,
     /// Answer 3004 when this many requests are waiting
     #[arg(long, value_name = "N", requires = "capacity")]
     queue: Option<usize>,
@@ -85,6 +91,43 @@ struct ServiceArgs {
     /// Answer watchdogs, but no requests
     #[arg(long, conflicts_with = "result")]
     no_answers: bool,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Parts")]
+struct PartArgs {
+    /// A named kind of HSS. The options below add to it
+    #[arg(long, value_enum, value_name = "NAME", group = "kind")]
+    preset: Option<Preset>,
+    /// A kind of HSS drawn at random, with one or two servers. Its parts are printed
+    #[arg(long, value_name = "SEED", group = "kind")]
+    random: Option<u64>,
+    /// Threads with their own queue, as in threads=8,cost=10ms,mar=60ms; may be repeated. Further keys: uar, sar, lir,
+    /// snr, other (costs; 0s skips the stage), spread=SIGMA, queues=one|in-turn|by-user,
+    /// order=oldest|newest|newest-batch|random, shared, crowding=FACTOR, room=N|TIME, full=3004|5012|silence
+    #[arg(long, value_name = "KEYS")]
+    stage: Vec<Stage>,
+    /// Stop all work for a time, again and again, as in 100ms/2s
+    #[arg(long, value_name = "LENGTH/EVERY")]
+    pauses: Option<Pauses>,
+    /// Let answers leave together, this often
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    batches: Option<Duration>,
+    /// Never answer these commands
+    #[arg(long, value_enum, value_name = "COMMANDS", value_delimiter = ',')]
+    never_answer: Vec<Command>,
+    /// The share of users who are unknown
+    #[arg(long, value_name = "PERCENT", value_parser = parse_share)]
+    unknown_users: Option<f64>,
+    /// The share of users who always get 5012
+    #[arg(long, value_name = "PERCENT", value_parser = parse_share)]
+    failing_users: Option<f64>,
+    /// The share of requests that get 5012, whatever the load
+    #[arg(long, value_name = "PERCENT", value_parser = parse_share)]
+    failing_requests: Option<f64>,
+    /// The share of requests that are dropped, whatever the load
+    #[arg(long, value_name = "PERCENT", value_parser = parse_share)]
+    dropped_requests: Option<f64>,
 }
 
 #[derive(clap::Args)]
@@ -123,25 +166,25 @@ fn parse_load(text: &str) -> Result<LoadReport, &'static str> {
 impl Args {
     fn settings(&self) -> Result<Settings, &'static str> {
         let Args { service, reports, .. } = self;
-        let servers = self.servers.map_or(self.listen.len(), usize::from);
+        let (kind, drawn) = self.parts.random.map(Parts::random).unzip();
+        let servers = self.servers.map(usize::from).or(drawn.filter(|_| self.listen.len() == 1));
+        let servers = servers.unwrap_or(self.listen.len());
+        let parts = self.parts(kind.or(self.parts.preset.map(Preset::parts)).unwrap_or_default(), servers);
         if self.listen.len() > 1 && self.listen.len() != servers {
             return Err("give --listen once, or once for each of --servers");
         }
         let measures = matches!(reports.report, Some(Demand::AutoLoss | Demand::AutoRate));
-        if (measures || reports.load == Some(LoadReport::Real)) && service.capacity.is_none() {
-            return Err("reports of real load need --capacity");
+        if (measures || reports.load == Some(LoadReport::Real)) && parts.stages.is_empty() {
+            return Err("reports of real load need --capacity, --preset or --stage");
         }
         let normal = if service.no_answers { Behaviour::Ignore } else { Behaviour::Serve };
         Ok(Settings {
             host: self.host.clone(),
             realm: self.realm.clone(),
             servers,
-            capacity: service.capacity,
+            parts,
             capacity_changes: simulator::in_order(service.capacity_at.clone()),
-            latency: service.latency,
             latency_changes: simulator::in_order(service.latency_at.clone()),
-            jitter: service.jitter,
-            queue: service.queue,
             behaviour: service.result.map_or(normal, Behaviour::Fail),
             overload: reports.report.map(|demand| Overload {
                 scope: reports.report_type,
@@ -155,6 +198,32 @@ impl Args {
             seed: fastrand::u64(..),
             first_sequence: simulator::unix_millis(),
         })
+    }
+
+    /// `kind`, as the other options change it.
+    fn parts(&self, kind: Parts, servers: usize) -> Parts {
+        let Args { service, parts: given, .. } = self;
+        let mut parts = Parts {
+            stages: [kind.stages, given.stage.clone()].concat(),
+            pauses: given.pauses.or(kind.pauses),
+            batches: given.batches.or(kind.batches).filter(|period| !period.is_zero()),
+            latency: service.latency.unwrap_or(kind.latency),
+            jitter: service.jitter.unwrap_or(kind.jitter),
+            never_answered: [kind.never_answered, given.never_answer.clone()].concat(),
+            unknown_users: given.unknown_users.unwrap_or(kind.unknown_users),
+            failing_users: given.failing_users.unwrap_or(kind.failing_users),
+            failing_requests: given.failing_requests.unwrap_or(kind.failing_requests),
+            dropped_requests: given.dropped_requests.unwrap_or(kind.dropped_requests),
+        };
+        match service.capacity {
+            Some(capacity) if parts.stages.is_empty() => parts.stages = Parts::plain(capacity).stages,
+            Some(capacity) => parts.scale_to(capacity, servers),
+            None => {}
+        }
+        if let (Some(waiting), Some(stage)) = (service.queue, parts.stages.last_mut()) {
+            (stage.room, stage.when_full) = (Some(Room::Waiting(waiting)), WhenFull::TooBusy);
+        }
+        parts
     }
 
     fn listen_address(&self, server: usize) -> Result<Address, String> {
@@ -181,7 +250,11 @@ pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
 }
 
 async fn serve(args: &Args) -> Result<Hss, Box<dyn Error>> {
-    let hss = Hss::new(&args.settings()?);
+    let settings = args.settings()?;
+    if args.parts.random.is_some() || args.parts.preset.is_some() {
+        eprintln!("its parts: --servers {} {}", settings.servers, settings.parts);
+    }
+    let hss = Hss::new(&settings);
     let options = args.tls.options(args.listen.iter().chain(&args.connect))?;
     let mut interrupts = Interrupts::new()?;
     let (mut ways, mut lines) = (Vec::new(), String::new());

@@ -8,7 +8,7 @@ use slab::Slab;
 
 use super::origin::Origin;
 use crate::wire::codes::{VENDOR_3GPP, VENDOR_ETSI, application, avp, command, disconnect_cause, result};
-use crate::wire::{Avps, Framer, Header, Writer, flags};
+use crate::wire::{Avps, Framer, Header, Outcome, Writer, flags};
 
 /// The longest message that the header can describe.
 pub const MAX_MESSAGE: usize = 1 << 24;
@@ -179,14 +179,14 @@ impl Connections {
             (State::AwaitingCer | State::AwaitingCea, other, _) => {
                 return Err(Close::Fault(format!("the peer sent command {other} before capabilities were exchanged")));
             }
-            (_, command::DEVICE_WATCHDOG, true) => origin.answer(self.out(id), message, result::SUCCESS),
+            (_, command::DEVICE_WATCHDOG, true) => origin.succeed(self.out(id), message),
             // The side that receives the DPA closes (RFC 6733 §5.4).
             (_, command::DISCONNECT_PEER, true) => {
                 self.all[id].state = State::Closing;
-                origin.answer(self.out(id), message, result::SUCCESS);
+                origin.succeed(self.out(id), message);
             }
             (State::Closing, command::DISCONNECT_PEER, false) => return Err(Close::Agreed),
-            (_, _, true) => origin.answer(self.out(id), message, result::COMMAND_UNSUPPORTED),
+            (_, _, true) => origin.answer(self.out(id), message, Outcome::Result(result::COMMAND_UNSUPPORTED)),
             (_, _, false) => {}
         }
         Ok(())

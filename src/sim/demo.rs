@@ -36,7 +36,7 @@ fn seconds(count: usize) -> Duration {
 
 /// They queue what is beyond their capacity, and report nothing.
 pub fn servers() -> hss::Settings {
-    hss::Settings { servers: SERVERS, capacity: Some(CAPACITY), ..Default::default() }
+    hss::Settings { servers: SERVERS, parts: hss::Parts::plain(CAPACITY), ..Default::default() }
 }
 
 pub fn clients(seed: u64) -> load::Settings {

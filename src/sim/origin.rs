@@ -1,7 +1,7 @@
 //! The name under which a simulated node speaks.
 
 use crate::wire::codes::{avp, result};
-use crate::wire::{Avps, Header, Writer};
+use crate::wire::{Avps, Header, Outcome, Writer};
 
 use super::codes::NO_STATE_MAINTAINED;
 
@@ -20,10 +20,14 @@ impl Origin {
         Origin { host: host.into(), avps }
     }
 
+    pub fn succeed(&self, out: &mut Vec<u8>, request: &[u8]) {
+        self.answer(out, request, Outcome::Result(result::SUCCESS));
+    }
+
     /// Appends an answer that holds a result and nothing else.
-    pub fn answer(&self, out: &mut Vec<u8>, request: &[u8], code: u32) {
+    pub fn answer(&self, out: &mut Vec<u8>, request: &[u8], outcome: Outcome) {
         let header = Header::of(request);
-        let protocol_error = (result::COMMAND_UNSUPPORTED..4000).contains(&code);
+        let protocol_error = matches!(outcome, Outcome::Result(result::COMMAND_UNSUPPORTED..4000));
         Writer::message(out, header.answer(protocol_error), |answer| {
             if let Some(session) = Avps::of(request).get(avp::SESSION_ID) {
                 answer.raw(session.raw);
@@ -31,7 +35,7 @@ impl Origin {
                     answer.application_3gpp(header.application).u32(avp::AUTH_SESSION_STATE, NO_STATE_MAINTAINED);
                 }
             }
-            answer.u32(avp::RESULT_CODE, code).raw(&self.avps);
+            answer.outcome(outcome).raw(&self.avps);
             for proxy_info in Avps::of(request).every(avp::PROXY_INFO) {
                 answer.raw(proxy_info.raw);
             }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::hss::{self, Behaviour, Demand, Hss, Overload, Scope};
+use super::hss::{self, Behaviour, Demand, Hss, Overload, Parts, Scope};
 use super::load::{self, Load, Pace, Population, Report, Workload};
 use super::{ConnectionId, Model, Side, codes};
 use crate::time::Time;
@@ -24,7 +24,7 @@ impl Pair {
         let mut pair = Pair { load: Load::new(load, Time::ZERO), hss: Hss::new(&hss), now: Time::ZERO };
         for endpoint in 0..endpoints {
             pair.load.handle_connected(endpoint, Side::Dialled, vec![[127, 0, 0, 1].into()]);
-            pair.hss.handle_connected(0, Side::Accepted, vec![[127, 0, 0, 1].into()]);
+            pair.hss.handle_connected(endpoint % hss.servers, Side::Accepted, vec![[127, 0, 0, 1].into()]);
         }
         pair
     }
@@ -44,7 +44,7 @@ impl Pair {
                     self.close(id);
                 }
             } else {
-                self.now = self.now.max(self.load.poll_deadline().min(self.hss.poll_deadline()));
+                self.now = self.now.max(self.load.poll_deadline().min(self.hss.poll_deadline()).min(end));
                 self.load.handle_timeout(self.now);
                 self.hss.handle_timeout(self.now);
             }
@@ -116,7 +116,7 @@ fn only_uars_carry_the_emergency_flag() {
 #[test]
 fn a_closed_loop_runs_at_the_servers_capacity() {
     let load = load::Settings { warmup: SECOND, duration: 2 * SECOND, ..Default::default() };
-    let report = Pair::new(load, hss::Settings { capacity: Some(1000.0), ..Default::default() }).run(|_| {});
+    let report = Pair::new(load, Parts::plain(1000.0).into()).run(|_| {});
     assert_eq!((report.requests, report.succeeded), (2000, 2000));
     assert!((report.latency_us.unwrap().p50 - 128e3).abs() < 1e3);
 }
@@ -124,9 +124,58 @@ fn a_closed_loop_runs_at_the_servers_capacity() {
 #[test]
 fn a_swamped_server_goes_on_serving_requests_that_have_timed_out() {
     let load = load::Settings { timeout: SECOND / 2, ..open_loop(Workload::Uar, 1000.0) };
-    let report = Pair::new(load, hss::Settings { capacity: Some(100.0), ..Default::default() }).run(|_| {});
+    let report = Pair::new(load, Parts::plain(100.0).into()).run(|_| {});
     assert_eq!((report.succeeded, report.lost, report.wrong_answers), (55, 945, 0));
     assert!(report.late_answers > 90);
+}
+
+/// For UARs that are sent all at once, the milliseconds after which each succeeds.
+fn answer_times(parts: Parts, count: usize) -> Vec<Option<u64>> {
+    let load = load::Settings { clients: 1, count: count as u64, ..open_loop(Workload::Uar, 1e8) };
+    let (mut pair, mut times, mut first) = (Pair::new(load, parts.into()), vec![None; count], None);
+    for millis in 0..1000 {
+        pair.run_until(Time::ZERO + Duration::from_micros(1000 * millis + 500), |message| {
+            let (header, is_success) = (Header::of(message), Avps::of(message).get(avp::RESULT_CODE).is_none());
+            let index = (header.hop_by_hop - *first.get_or_insert(header.hop_by_hop)) as usize;
+            if !header.is_request() && is_success {
+                times[index] = Some(millis);
+            }
+        });
+    }
+    times
+}
+
+#[test]
+fn each_part_shapes_the_answers_as_it_says() {
+    let cases: [(&[&str], [Option<u64>; 4]); 8] = [
+        (&["cost=10ms"], [10, 20, 30, 40].map(Some)),
+        (&["cost=10ms,threads=2"], [10, 10, 20, 20].map(Some)),
+        (&["cost=10ms,order=newest"], [10, 40, 30, 20].map(Some)),
+        (&["cost=10ms,crowding=1"], [10, 40, 60, 70].map(Some)),
+        (&["cost=10ms,threads=4", "mar=50ms"], [10; 4].map(Some)),
+        (&["cost=10ms,threads=4", "uar=5ms"], [15, 20, 25, 30].map(Some)),
+        (&["cost=10ms,room=1,full=5012"], [Some(10), Some(20), None, None]),
+        (&["cost=10ms,room=25ms,full=silence"], [Some(10), Some(20), Some(30), None]),
+    ];
+    for (stages, expected) in cases {
+        let parts = Parts { stages: stages.iter().map(|stage| stage.parse().unwrap()).collect(), ..Parts::default() };
+        assert_eq!(answer_times(parts, 4), expected, "{stages:?}");
+    }
+    let batched = answer_times(Parts { batches: Some(SECOND / 10), ..Parts::plain(100.0) }, 40);
+    assert!(batched.iter().flatten().all(|time| time % 100 == batched[0].unwrap() % 100), "{batched:?}");
+}
+
+#[test]
+fn pauses_and_a_shared_stage_cost_their_share_of_capacity() {
+    let paused = Parts { pauses: Some("250ms/1s".parse().unwrap()), ..Parts::plain(1000.0) };
+    let shared = Parts { stages: vec!["cost=1ms,shared".parse().unwrap()], ..Parts::default() };
+    for (parts, expected) in [(Parts::plain(1000.0), 8000), (paused, 6000), (shared, 4000)] {
+        let load = load::Settings { relays: 2, warmup: SECOND, duration: 4 * SECOND, ..Default::default() };
+        let pace = Pace::Closed { outstanding: 100 };
+        let report =
+            Pair::new(load::Settings { pace, ..load }, hss::Settings { servers: 2, ..parts.into() }).run(|_| {});
+        assert!(report.succeeded.abs_diff(expected) < expected / 20, "{expected}\n{report}");
+    }
 }
 
 #[test]
@@ -155,7 +204,7 @@ fn every_kind_of_wrong_answer_is_noticed() {
 #[test]
 fn requests_on_a_lost_connection_are_sent_again_with_t() {
     let load = load::Settings { clients: 1, relays: 2, ..open_loop(Workload::Uar, 1000.0) };
-    let mut pair = Pair::new(load, hss::Settings { latency: SECOND / 10, ..Default::default() });
+    let mut pair = Pair::new(load, Parts { latency: SECOND / 10, ..Default::default() }.into());
     pair.run_until(Time::ZERO + SECOND / 2, |_| {});
     pair.close(0);
     let report = pair.run(|_| {});
@@ -192,7 +241,7 @@ fn a_report_goes_only_to_a_client_that_offered_its_feature() {
 #[test]
 fn the_control_loop_keeps_an_overloaded_server_full_and_its_queue_short() {
     let overload = Some(Overload { scope: Scope::Realm, demand: Demand::AutoLoss, lasts: None });
-    let hss = hss::Settings { capacity: Some(2000.0), overload, ..Default::default() };
+    let hss = hss::Settings { parts: Parts::plain(2000.0), overload, ..Default::default() };
     let load =
         load::Settings { doic: true, warmup: 4 * SECOND, duration: 4 * SECOND, ..open_loop(Workload::Uar, 10_000.0) };
     let report = Pair::new(load, hss).run(|_| {});

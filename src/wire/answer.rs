@@ -1,6 +1,6 @@
 //! The answers that an agent gives by itself (RFC 6733 §6.2, §7).
 
-use super::codes::{VENDOR_3GPP, application, avp};
+use super::codes::{application, avp};
 use super::{AvpId, Avps, BadAvp, Header, Kind, Outcome, RequestScan, Writer};
 
 /// Auth-Session-State: Cx, Sh and S6a keep no sessions (TS 29.229 §5.3).
@@ -34,15 +34,7 @@ pub fn write(
         if known_layout && !generic {
             answer.application_3gpp(header.application).u32(avp::AUTH_SESSION_STATE, NO_STATE_MAINTAINED);
         }
-        answer.raw(origin);
-        match outcome {
-            Outcome::Result(code) => answer.u32(avp::RESULT_CODE, code),
-            Outcome::Experimental(code) => answer.group(avp::EXPERIMENTAL_RESULT, |result| {
-                result.u32(avp::VENDOR_ID, VENDOR_3GPP).u32(avp::EXPERIMENTAL_RESULT_CODE, code);
-            }),
-            Outcome::None => &mut *answer,
-        };
-        answer.bytes(avp::ERROR_MESSAGE, why);
+        answer.raw(origin).outcome(outcome).bytes(avp::ERROR_MESSAGE, why);
         // Both are optional in an MAA. Without them Kamailio ignores the result, and leaks the answer.
         if Kind::of(&header) == Kind::Mar {
             for (id, identity) in [(avp::USER_NAME, scan.user_name), (avp::PUBLIC_IDENTITY, scan.public_identity)] {

@@ -6,7 +6,7 @@ use bytes::BufMut;
 
 use super::avp::VENDOR_FLAG;
 use super::codes::{VENDOR_3GPP, avp};
-use super::{AvpId, Header};
+use super::{AvpId, Header, Outcome};
 
 /// Appends AVPs to a buffer, each with the flags that its specification gives it.
 pub struct Writer<'a> {
@@ -96,6 +96,18 @@ impl<'a> Writer<'a> {
         self.group(avp::VENDOR_SPECIFIC_APPLICATION_ID, |group| {
             group.u32(avp::VENDOR_ID, VENDOR_3GPP).u32(avp::AUTH_APPLICATION_ID, application);
         })
+    }
+
+    /// Result-Code, or 3GPP's Experimental-Result.
+    #[inline]
+    pub fn outcome(&mut self, outcome: Outcome) -> &mut Self {
+        match outcome {
+            Outcome::Result(code) => self.u32(avp::RESULT_CODE, code),
+            Outcome::Experimental(code) => self.group(avp::EXPERIMENTAL_RESULT, |result| {
+                result.u32(avp::VENDOR_ID, VENDOR_3GPP).u32(avp::EXPERIMENTAL_RESULT_CODE, code);
+            }),
+            Outcome::None => self,
+        }
     }
 
     #[inline]

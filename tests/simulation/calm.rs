@@ -3,7 +3,7 @@
 use diagate::internals::sim::hss;
 use diagate::internals::sim::load::{self, Pace, Report, Workload};
 
-use crate::setup::{Setup, load, seconds, server};
+use crate::setup::{Setup, away, distant, load, seconds, server};
 use crate::world::{Condition, World};
 
 /// Two such servers, and `rate` requests a second.
@@ -37,8 +37,7 @@ fn nothing_is_refused_at_80_percent_of_capacity() {
 #[test]
 fn a_distant_server_is_not_an_overloaded_one() {
     for rate in [100.0, 5000.0, 40_000.0] {
-        let distant = hss::Settings { latency: seconds(0.05), ..Default::default() };
-        let setup = Setup::new([distant], [load(Workload::Uar, &[(0.0, rate)], 5.0)]);
+        let setup = Setup::new([distant(0.05)], [load(Workload::Uar, &[(0.0, rate)], 5.0)]);
         let report = assert_nothing_is_refused(&format!("{rate:>6}/s, 50 ms away"), setup);
         assert!(report.latency_us.unwrap().p50 < 52e3, "{report}");
     }
@@ -59,7 +58,7 @@ fn nor_is_one_whose_latency_varies() {
     for (rate, latency, jitter) in
         [(100.0, 0.0, 0.1), (1000.0, 0.05, 0.05), (1000.0, 0.0, 0.2), (10_000.0, 0.005, 0.03)]
     {
-        let uneven = hss::Settings { latency: seconds(latency), jitter: seconds(jitter), ..Default::default() };
+        let uneven = away(hss::Settings::default(), latency, jitter);
         assert_nothing_is_refused(
             &format!("{rate:>6}/s, {latency} s and up to {jitter} s more"),
             registrations(uneven, rate),
@@ -71,7 +70,7 @@ fn nor_is_one_whose_latency_varies() {
 fn nor_is_one_that_moves_further_away() {
     for (rate, later) in [(200.0, 0.05), (5000.0, 0.02), (5000.0, 0.05), (20_000.0, 0.1)] {
         let latency_changes = vec![(seconds(1.0), seconds(later))];
-        let moving = hss::Settings { latency: seconds(0.001), latency_changes, ..Default::default() };
+        let moving = hss::Settings { latency_changes, ..distant(0.001) };
         assert_nothing_is_refused(&format!("{rate:>6}/s, from 1 ms to {later} s away"), registrations(moving, rate));
     }
 }
@@ -93,7 +92,7 @@ fn nor_are_servers_that_pause() {
 #[test]
 fn nor_is_a_sudden_rise_that_fits() {
     for (capacity, latency) in [(1000.0, 0.0), (20_000.0, 0.0), (20_000.0, 0.05)] {
-        let server = hss::Settings { latency: seconds(latency), ..server(capacity / 2.0) };
+        let server = away(server(capacity / 2.0), latency, 0.0);
         let load = load(Workload::Registration, &[(0.0, 25.0), (3.0, 0.8 * capacity / 4.0)], 7.0);
         let name = format!("{capacity:>6}/s, from 100/s to 80%, {latency} s away");
         assert_nothing_is_refused(&name, Setup::new([server.clone(), server], [load]));

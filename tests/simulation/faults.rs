@@ -1,10 +1,10 @@
 //! With another server in the pool that has room, no fault of one server loses a request.
 
 use diagate::internals::routing::Balance;
-use diagate::internals::sim::hss::{self, Behaviour};
+use diagate::internals::sim::hss::Behaviour;
 use diagate::internals::sim::load::{self, Population, Workload};
 
-use crate::setup::{Setup, load, seconds, server};
+use crate::setup::{Setup, away, load, seconds, server};
 use crate::world::{Condition, World};
 
 /// The fault begins at 1 s, and is over by this time.
@@ -21,7 +21,7 @@ const NETWORKS: [(f64, usize, usize, Balance); 4] = [
 
 /// Either server alone can carry the load, at 80% of its capacity.
 fn setup(rate: f64) -> Setup {
-    let server = hss::Settings { latency: seconds(0.005), ..server(rate / 0.8) };
+    let server = away(server(rate / 0.8), 0.005, 0.0);
     let population = Population { emergency: 0.02, ..Default::default() };
     let load = load::Settings { population, ..load(Workload::Registration, &[(0.0, rate / 4.0)], END) };
     Setup { step: seconds(0.001), ..Setup::new([server.clone(), server], [load]) }

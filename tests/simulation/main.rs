@@ -4,6 +4,7 @@
 
 mod calm;
 mod faults;
+mod links;
 mod order;
 mod random;
 mod reports;

@@ -3,7 +3,7 @@
 use diagate::internals::sim::hss::{self, Behaviour};
 use diagate::internals::sim::load::{self, Population, Report, Workload};
 
-use crate::setup::{Setup, completion_rate, during, load, refused_share, seconds, server};
+use crate::setup::{Setup, completion_rate, distant, during, load, refused_share, seconds, server};
 use crate::world::World;
 
 /// One CSCF, with 1% each of emergency and MPS users.
@@ -75,8 +75,7 @@ fn a_cap_is_held_at_the_cost_of_new_ordinary_registrations() {
     ];
     for (name, cap) in caps {
         // With the network's share, a round trip takes 20 ms.
-        let distant = hss::Settings { latency: seconds(0.01975), ..Default::default() };
-        let mut setup = Setup::new([distant], [client(Workload::Registration, 2500.0)]);
+        let mut setup = Setup::new([distant(0.01975)], [client(Workload::Registration, 2500.0)]);
         cap(&mut setup);
         let report = World::new(setup).finish().remove(0);
         let rate = 4.0 * completion_rate(during(&report, 2.0, 8.0));

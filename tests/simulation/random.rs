@@ -5,7 +5,8 @@ use std::panic::catch_unwind;
 use diagate::internals::relay::Resend;
 use diagate::internals::relay::snapshot::{ServerState, WorkerSnapshot};
 use diagate::internals::routing::Balance;
-use diagate::internals::sim::hss::{self, Behaviour, Demand, LoadReport, Overload, Scope};
+use diagate::internals::sim::hss::parts::Room;
+use diagate::internals::sim::hss::{self, Behaviour, Demand, LoadReport, Overload, Parts, Scope};
 use diagate::internals::sim::load::{self, Population, Workload};
 use diagate::internals::wire::codes::{application, command};
 use diagate::internals::wire::{Header, Writer};
@@ -27,11 +28,12 @@ fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
 fn random_server(random: &mut Rng) -> hss::Settings {
     let scope = pick(random, &[Scope::Host, Scope::Realm, Scope::Peer]);
     let demand = pick(random, &[Demand::Loss(30), Demand::Loss(100), Demand::Rate(20), Demand::AutoLoss]);
+    let mut parts = Parts::plain(pick(random, &[20.0, 200.0, 5000.0]));
+    parts.latency = seconds(pick(random, &[0.0, 0.01, 0.3]));
+    parts.jitter = seconds(pick(random, &[0.0, 0.0, 0.05]));
+    parts.stages[0].room = pick(random, &[None, None, Some(Room::Waiting(3))]);
     hss::Settings {
-        capacity: Some(pick(random, &[20.0, 200.0, 5000.0])),
-        latency: seconds(pick(random, &[0.0, 0.01, 0.3])),
-        jitter: seconds(pick(random, &[0.0, 0.0, 0.05])),
-        queue: pick(random, &[None, None, Some(3)]),
+        parts,
         overload: (random.u8(..4) == 0).then_some(Overload { scope, demand, lasts: Some(seconds(2.0)) }),
         load: pick(random, &[None, Some(LoadReport::Real), Some(LoadReport::Fixed(0))]),
         terminate_after: pick(random, &[None, Some(seconds(0.1))]),

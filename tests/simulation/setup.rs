@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use diagate::internals::relay::{self, ClientSettings, PoolSettings, ServerSettings};
 use diagate::internals::routing::RouteSettings;
+use diagate::internals::sim::hss::Parts;
 use diagate::internals::sim::load::{Interval, Pace, Population, Report, Workload};
 use diagate::internals::sim::{hss, load};
 
@@ -21,7 +22,9 @@ pub struct Setup {
     pub relay: relay::Settings,
     pub instances: usize,
     pub workers: usize,
-    /// One server each, all in one pool.
+    /// Whether the instances are connected to each other.
+    pub linked: bool,
+    /// All in one pool. Only the last may stand for several servers.
     pub servers: Vec<hss::Settings>,
     pub loads: Vec<load::Settings>,
     /// The users in the subscriber table, if there is one.
@@ -36,13 +39,14 @@ impl Setup {
         servers: impl IntoIterator<Item = hss::Settings>,
         loads: impl IntoIterator<Item = load::Settings>,
     ) -> Setup {
-        let name = |(n, server)| hss::Settings { host: format!("hss{}.{REALM}", n + 1), ..server };
+        let name = |(n, server)| hss::Settings { host: server_name(n), ..server };
         let servers: Vec<_> = servers.into_iter().enumerate().map(name).collect();
         let name = |(n, load)| load::Settings { host: format!("cscf{}.{REALM}", 100 * n + 1), ..load };
         let loads = loads.into_iter().enumerate().map(name).collect();
 
         let mut relay = relay::Settings::new(&format!("dra1.{REALM}"), REALM);
-        let listed = servers.iter().map(|server| ServerSettings::new(&server.host, "tcp://127.0.0.1:3871"));
+        let count = servers.iter().map(|server| server.servers).sum();
+        let listed = (0..count).map(|n| ServerSettings::new(&server_name(n), "tcp://127.0.0.1:3871"));
         relay.pools.push(PoolSettings::new("east", listed.collect()));
         relay.clients.push(ClientSettings::new("*"));
         relay.routes.push(RouteSettings { pool: Some("east".into()), ..Default::default() });
@@ -50,6 +54,7 @@ impl Setup {
             relay,
             instances: 1,
             workers: 1,
+            linked: false,
             servers,
             loads,
             table: None,
@@ -61,7 +66,22 @@ impl Setup {
 
 /// A server that queues what is beyond its capacity, and reports nothing.
 pub fn server(capacity: f64) -> hss::Settings {
-    hss::Settings { capacity: Some(capacity), ..Default::default() }
+    Parts::plain(capacity).into()
+}
+
+/// The same server, whose answers take this many seconds longer, and up to `jitter` more.
+pub fn away(mut server: hss::Settings, latency: f64, jitter: f64) -> hss::Settings {
+    (server.parts.latency, server.parts.jitter) = (seconds(latency), seconds(jitter));
+    server
+}
+
+/// A server with no limit, this many seconds away.
+pub fn distant(latency: f64) -> hss::Settings {
+    away(hss::Settings::default(), latency, 0.0)
+}
+
+pub fn server_name(index: usize) -> String {
+    format!("hss{}.{REALM}", index + 1)
 }
 
 /// Procedures that begin at random moments, at each rate from its time on.

@@ -1,10 +1,11 @@
 //! Registration storms.
 
 use diagate::internals::routing::Balance;
+use diagate::internals::sim::hss::parts::Room;
 use diagate::internals::sim::hss::{self, Demand, LoadReport, Overload, Scope};
-use diagate::internals::sim::load::{self, MpsMark, Pace, Population, Report, Workload};
+use diagate::internals::sim::load::{self, MpsMark, Pace, Population, Report, Scatter, Workload};
 
-use crate::setup::{Setup, completion_rate, during, load, refused_share, seconds, server};
+use crate::setup::{Setup, away, completion_rate, during, load, refused_share, seconds, server};
 use crate::world::World;
 
 /// The requests of one registration.
@@ -143,7 +144,7 @@ fn every_other_kind_of_report() {
 fn servers_that_answer_3004_when_full() {
     for (waiting, balance) in [(50, Balance::Load), (5, Balance::Load), (5, Balance::Identity)] {
         Storm::new(2000.0, 10.0).check(&format!("3004 beyond {waiting} waiting, {balance:?}"), |setup| {
-            setup.servers.iter_mut().for_each(|server| server.queue = Some(waiting));
+            setup.servers.iter_mut().for_each(|server| server.parts.stages[0].room = Some(Room::Waiting(waiting)));
             setup.relay.pools[0].balance = balance;
         });
     }
@@ -200,7 +201,7 @@ fn however_priority_is_marked() {
 #[test]
 fn distant_servers() {
     Storm::new(5000.0, 10.0).check("50 ms away", |setup| {
-        setup.servers.iter_mut().for_each(|server| (server.latency, server.jitter) = (seconds(0.05), seconds(0.005)));
+        setup.servers.iter_mut().for_each(|server| *server = away(server.clone(), 0.05, 0.005));
     });
 }
 
@@ -231,7 +232,7 @@ fn the_steps_of_a_registration_take_different_instances() {
     let storm = Storm::new(5000.0, 10.0);
     let mut setup = Setup { instances: 2, ..storm.setup() };
     // A user who came twice within seconds would count as repeating.
-    (setup.loads[0].scatter, setup.loads[0].population.users) = (true, u32::MAX);
+    (setup.loads[0].scatter, setup.loads[0].population.users) = (Some(Scatter::Next), u32::MAX);
     let (idle, report) = (Storm::idle_p99(&setup), World::new(setup).finish().remove(0));
     storm.assert_capacity_is_used("two instances, scattered", &report, idle);
     assert_untouched(&report.classes.mps, idle + 50.0, &report);

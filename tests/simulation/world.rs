@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use diagate::internals::relay::snapshot::WorkerSnapshot;
-use diagate::internals::relay::{Batch, Effect, Link, Plan, Relay, ServerId, Settings, Start};
+use diagate::internals::relay::{Batch, Effect, Link, Plan, Relay, ServerId, ServerSettings, Settings, Start};
 use diagate::internals::sim::hss::Hss;
 use diagate::internals::sim::load::{self, Load, Population};
 use diagate::internals::sim::{Model, Side, hss};
 use diagate::internals::subscribers::{Table, table_from_csv};
 use diagate::internals::time::Time;
 
-use crate::setup::{REALM, Setup, seconds};
+use crate::links::Links;
+use crate::setup::{REALM, Setup, seconds, server_name};
 use crate::wire::{HalfOpen, Wire};
 
 /// When the CSCFs connect. Tests count time from here.
@@ -67,6 +68,7 @@ pub struct World {
     workers: Vec<Option<Relay>>,
     peers: Vec<Peer>,
     wires: Vec<Wire>,
+    links: Links,
     later: Vec<(Time, Later)>,
     random: fastrand::Rng,
 }
@@ -104,6 +106,7 @@ impl World {
             workers,
             peers,
             wires: Vec::new(),
+            links: Links::default(),
             later,
             random,
         }
@@ -237,7 +240,7 @@ impl World {
         for worker in 0..self.workers.len() {
             self.worker_turn(worker);
         }
-        let crossed = self.exchange_batches();
+        let crossed = self.exchange_batches() | self.links.carry(&mut self.workers, self.now);
         self.wires.retain(|wire| !wire.is_dead());
 
         let moves = |wire: &Wire| wire.is_busy() && self.peers[wire.peer].condition != Condition::CutOff;
@@ -312,6 +315,7 @@ impl World {
                     wire.to_peer.extend_from_slice(&last_words);
                     wire.at_relay = None;
                 }
+                self.links.close(&mut self.workers, (worker, connection), &last_words, self.now);
             }
         }
         true
@@ -335,15 +339,23 @@ impl World {
     }
 
     fn dial(&mut self, worker: usize, server: ServerId, host: &str) {
-        let peer = self.setup.servers.iter().position(|listed| listed.host == host).expect("it dials its servers");
+        if let Some(instance) = (0..self.setup.instances).find(|&instance| instance_name(instance) == host) {
+            let own_name = instance_name(worker / self.setup.workers);
+            let other = self.plans[instance].worker_of_server(&own_name).expect("links go both ways");
+            let other = instance * self.setup.workers + other;
+            return self.links.dial(&mut self.workers, (worker, server), other, self.now);
+        }
+        let index = (0..).find(|&index| server_name(index) == host).expect("it dials its servers");
+        let peer = index.min(self.setup.servers.len() - 1);
         match self.peers[peer].condition {
             Condition::Dead => self.fail_dial(worker, server),
             Condition::CutOff => self.later.push((self.now + DIAL_TIMEOUT, Later::FailDial { worker, server })),
             Condition::Running | Condition::Frozen => {
                 let relay = self.workers[worker].as_mut();
                 if let Some(at_relay) = relay.and_then(|relay| relay.handle_dialled(server, Ok(link()), self.now)) {
-                    let at_peer = self.peers[peer].model().handle_connected(0, Side::Accepted, link().local_ips);
-                    self.wires.push(Wire::new(worker, at_relay, peer, 0, at_peer));
+                    let at_peer =
+                        self.peers[peer].model().handle_connected(index - peer, Side::Accepted, link().local_ips);
+                    self.wires.push(Wire::new(worker, at_relay, peer, index - peer, at_peer));
                 }
             }
         }
@@ -371,12 +383,22 @@ fn portion(splits: bool, random: &mut fastrand::Rng) -> impl FnMut(usize) -> usi
     move |waiting| if splits && waiting > 0 && random.u8(..4) == 0 { random.usize(1..=waiting) } else { waiting }
 }
 
-fn link() -> Link {
+pub fn link() -> Link {
     Link { remote: ([127, 0, 0, 1], 1).into(), local_ips: vec![[127, 0, 0, 1].into()], certified: None }
 }
 
+fn instance_name(instance: usize) -> String {
+    format!("dra{}.{REALM}", instance + 1)
+}
+
 fn instance_settings(setup: &Setup, instance: usize) -> Settings {
-    let mut settings = Settings { host: format!("dra{}.{REALM}", instance + 1), ..setup.relay.clone() };
+    let mut settings = Settings { host: instance_name(instance), ..setup.relay.clone() };
+    let link = |other| ServerSettings {
+        from: vec!["127.0.0.0/8".parse().unwrap()],
+        agent: true,
+        ..ServerSettings::new(&instance_name(other), "tcp://127.0.0.1:3868")
+    };
+    settings.instances = (0..setup.instances).filter(|&other| setup.linked && other != instance).map(link).collect();
     settings.routes[0].table = setup.table.map(|_| 0);
     settings
 }

@@ -3,8 +3,8 @@
 use super::settings::Settings;
 use crate::sim::codes::{self, NO_STATE_MAINTAINED};
 use crate::sim::origin::Origin;
-use crate::wire::codes::{VENDOR_3GPP, application, avp, command, result};
-use crate::wire::{Avps, Header, Kind, RequestScan, Writer, flags};
+use crate::wire::codes::{application, avp, command, result};
+use crate::wire::{Avps, Header, Kind, Outcome, RequestScan, Writer, flags};
 
 /// A user's registration, as its SAR described it.
 pub struct Registration {
@@ -71,9 +71,7 @@ impl Answers {
             avps.raw(&common).u32(avp::RESULT_CODE, result::SUCCESS);
         });
         let uaa = Writer::encode(|avps| {
-            avps.raw(&common).group(avp::EXPERIMENTAL_RESULT, |result| {
-                result.u32(avp::VENDOR_ID, VENDOR_3GPP).u32(avp::EXPERIMENTAL_RESULT_CODE, codes::FIRST_REGISTRATION);
-            });
+            avps.raw(&common).outcome(Outcome::Experimental(codes::FIRST_REGISTRATION));
             if let Some(scscf) = &settings.scscf {
                 avps.bytes(codes::SERVER_NAME, scscf);
             }

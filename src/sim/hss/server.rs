@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::backlog::Backlog;
 use super::control::{PERIOD, Sample};
+use super::machine::{Fate, Job, Machine};
 use super::messages::{Answers, Registration};
 use super::reports::Reports;
 use super::settings::{Behaviour, Settings};
@@ -16,7 +16,7 @@ use crate::sim::origin::{Origin, numbered};
 use crate::sim::outcome_label;
 use crate::time::Time;
 use crate::wire::codes::result;
-use crate::wire::{AnswerScan, Header, Kind, RequestScan, Writer, flags};
+use crate::wire::{AnswerScan, Header, Kind, Outcome, RequestScan, Writer, flags};
 
 /// Answers for a peer that has this many bytes unread are dropped.
 const MAX_OUTPUT: usize = 64 << 20;
@@ -51,7 +51,8 @@ pub struct Server {
     pub behaviour: Behaviour,
     index: usize,
     settings: Settings,
-    backlog: Backlog,
+    /// Nominal, in requests per second.
+    capacity: f64,
     answers: Answers,
     reports: Reports,
     first_request: Option<Time>,
@@ -70,7 +71,7 @@ impl Server {
             behaviour: settings.behaviour,
             index,
             settings: settings.clone(),
-            backlog: Backlog::new(settings, settings.seed.wrapping_add(index as u64)),
+            capacity: settings.parts.nominal_capacity(settings.servers),
             answers: Answers::new(&origin, settings),
             reports: Reports::new(&origin.host, settings),
             first_request: None,
@@ -82,30 +83,40 @@ impl Server {
         }
     }
 
-    /// Returns whether [`Server::poll_deadline`] may have changed.
+    /// Returns whether the request is still to be worked on.
     #[inline]
     pub fn handle_request(
         &mut self,
         connections: &mut Connections,
         id: ConnectionId,
         request: &[u8],
+        is_instant: bool,
         now: Time,
     ) -> bool {
-        let is_first = self.first_request.is_none();
-        if is_first {
+        if self.first_request.is_none() {
             (self.first_request, self.period.0) = (Some(now), now);
         }
         self.count(&Header::of(request));
         match self.behaviour {
             Behaviour::Ignore => self.counts.dropped += 1,
-            Behaviour::Fail(code) => self.fail(connections, id, request, code),
-            Behaviour::Serve if self.backlog.is_instant() => {
-                self.serve(connections, id, request, now);
-                return is_first || !self.registrations.is_empty();
-            }
-            Behaviour::Serve => self.enqueue(connections, id, request, now),
+            Behaviour::Fail(code) => self.fail(connections, id, request, Outcome::Result(code)),
+            Behaviour::Serve if is_instant => self.serve(connections, id, request, now),
+            Behaviour::Serve => return true,
         }
-        true
+        false
+    }
+
+    /// Answers a request that has been through the machine.
+    pub(super) fn conclude(&mut self, connections: &mut Connections, job: &Job, now: Time) {
+        let (id, request) = (job.sender.connection, &job.request);
+        let is_connected = connections.get(id).is_some_and(|connection| connection.serial == job.sender.serial);
+        match job.fate {
+            Fate::Served if is_connected => self.serve(connections, id, request, now),
+            Fate::Failed(outcome) if is_connected => self.fail(connections, id, request, outcome),
+            Fate::Watched if is_connected => self.origin.succeed(connections.out(id), request),
+            Fate::Watched => {}
+            _ => self.counts.dropped += 1,
+        }
     }
 
     pub fn handle_answer(&mut self, answer: &[u8]) {
@@ -116,10 +127,9 @@ impl Server {
         }
     }
 
-    pub fn handle_timeout(&mut self, connections: &mut Connections, now: Time) {
-        self.answer_due(connections, now);
+    pub(super) fn handle_timeout(&mut self, connections: &mut Connections, machine: &mut Machine, now: Time) {
         if self.period.0 + PERIOD <= now {
-            self.end_period(now);
+            self.end_period(machine, now);
         }
         while let Some((_, registration)) = self.registrations.pop_front_if(|(due, _)| *due <= now) {
             self.terminate(connections, &registration);
@@ -128,7 +138,7 @@ impl Server {
 
     pub fn poll_deadline(&self) -> Time {
         let termination = self.registrations.front().map_or(Time::NEVER, |(due, _)| *due);
-        self.backlog.poll_deadline().min(self.period.0 + PERIOD).min(termination)
+        termination.min(self.period.0 + PERIOD)
     }
 
     #[inline]
@@ -144,33 +154,11 @@ impl Server {
         }
     }
 
-    fn enqueue(&mut self, connections: &mut Connections, id: ConnectionId, request: &[u8], now: Time) {
-        self.answer_due(connections, now);
-        if self.settings.queue.is_some_and(|limit| self.backlog.waiting() > limit) {
-            self.fail(connections, id, request, result::TOO_BUSY);
-        } else if self.backlog.push(id, connections[id].serial, request, now) {
-            self.counts.longest_queue = self.counts.longest_queue.max(self.backlog.waiting() - 1);
-        } else {
-            self.counts.dropped += 1;
-        }
-    }
-
-    fn answer_due(&mut self, connections: &mut Connections, now: Time) {
-        while let Some(job) = self.backlog.pop(now) {
-            if connections.get(job.connection).is_some_and(|connection| connection.serial == job.serial) {
-                self.serve(connections, job.connection, &job.request, now);
-            } else {
-                self.counts.dropped += 1;
-            }
-            self.backlog.recycle(job);
-        }
-    }
-
     #[inline]
     fn serve(&mut self, connections: &mut Connections, id: ConnectionId, request: &[u8], now: Time) {
         let (header, mut scan) = (Header::of(request), RequestScan::default());
         if scan.read(request).is_err() {
-            return self.fail(connections, id, request, result::INVALID_AVP_LENGTH);
+            return self.fail(connections, id, request, Outcome::Result(result::INVALID_AVP_LENGTH));
         }
         if connections[id].output().len() > MAX_OUTPUT {
             return self.counts.dropped += 1;
@@ -191,28 +179,28 @@ impl Server {
         }
     }
 
-    fn fail(&mut self, connections: &mut Connections, id: ConnectionId, request: &[u8], code: u32) {
+    fn fail(&mut self, connections: &mut Connections, id: ConnectionId, request: &[u8], outcome: Outcome) {
         if connections[id].output().len() > MAX_OUTPUT {
             return self.counts.dropped += 1;
         }
-        self.origin.answer(connections.out(id), request, code);
+        self.origin.answer(connections.out(id), request, outcome);
         self.counts.failed += 1;
     }
 
-    fn end_period(&mut self, now: Time) {
+    fn end_period(&mut self, machine: &mut Machine, now: Time) {
         let running = now - self.first_request.unwrap_or(now);
         while let Some((_, capacity)) = self.capacity_changes.pop_front_if(|(at, _)| *at <= running) {
-            self.backlog.set_capacity(capacity);
+            machine.pace(self.index).slowness *= std::mem::replace(&mut self.capacity, capacity) / capacity;
         }
         while let Some((_, latency)) = self.latency_changes.pop_front_if(|(at, _)| *at <= running) {
-            self.backlog.latency = latency;
+            machine.pace(self.index).latency = latency;
         }
         let (began, requests) = std::mem::replace(&mut self.period, (now, self.counts.requests));
         let sample = Sample {
             seconds: (now - began).as_secs_f64(),
             arrivals: (self.counts.requests - requests) as f64,
-            capacity: self.backlog.capacity(),
-            backlog: self.backlog.waiting() as f64 / self.backlog.capacity(),
+            capacity: self.capacity,
+            backlog: machine.waiting(self.index) as f64 / self.capacity,
         };
         self.reports.handle_period(&sample, running, now);
     }

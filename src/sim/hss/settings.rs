@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::parts::Parts;
 use crate::wire::codes::report_type;
 
 #[derive(Clone, Debug)]
@@ -10,18 +11,11 @@ pub struct Settings {
     pub host: String,
     pub realm: String,
     pub servers: usize,
-    /// Requests per second, for each server. `None`: as many as come.
-    pub capacity: Option<f64>,
-    /// Later capacities, by the time since the first request, in order.
+    pub parts: Parts,
+    /// Later nominal capacities in requests per second, by the time since the first request, in order.
     pub capacity_changes: Vec<(Duration, f64)>,
-    /// Added to every answer without using up capacity, as distance does.
-    pub latency: Duration,
-    /// Later latencies, by the time since the first request, in order.
+    /// Later latencies, likewise.
     pub latency_changes: Vec<(Duration, Duration)>,
-    /// The most that is added to the latency at random.
-    pub jitter: Duration,
-    /// The waiting requests beyond which new ones get 3004. `None`: they queue.
-    pub queue: Option<usize>,
     pub behaviour: Behaviour,
     pub overload: Option<Overload>,
     pub load: Option<LoadReport>,
@@ -42,12 +36,9 @@ impl Default for Settings {
             host: "hss1.ims.example.org".into(),
             realm: "ims.example.org".into(),
             servers: 1,
-            capacity: None,
+            parts: Parts::default(),
             capacity_changes: Vec::new(),
-            latency: Duration::ZERO,
             latency_changes: Vec::new(),
-            jitter: Duration::ZERO,
-            queue: None,
             behaviour: Behaviour::Serve,
             overload: None,
             load: None,
@@ -57,6 +48,12 @@ impl Default for Settings {
             seed: 0,
             first_sequence: 1,
         }
+    }
+}
+
+impl From<Parts> for Settings {
+    fn from(parts: Parts) -> Settings {
+        Settings { parts, ..Settings::default() }
     }
 }
 

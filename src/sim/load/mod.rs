@@ -19,7 +19,7 @@ pub use population::{Class, Population};
 #[cfg(feature = "internals")]
 pub use report::ClassReport;
 pub use report::{Activity, Interval, Report, duration_text};
-pub use settings::{MpsMark, Pace, Settings, Workload};
+pub use settings::{MpsMark, Pace, Scatter, Settings, Workload};
 
 use self::arrivals::Arrivals;
 use self::pending::PendingTable;
@@ -31,7 +31,7 @@ use super::model::Model;
 use super::origin::{Origin, numbered};
 use crate::time::Time;
 use crate::wire::codes::result;
-use crate::wire::{Header, Kind};
+use crate::wire::{Header, Kind, Outcome};
 
 /// How long to wait for every connection, before starting with fewer.
 const CONNECT_WAIT: Duration = Duration::from_secs(5);
@@ -184,7 +184,7 @@ impl Load {
     fn handle_request(&mut self, id: ConnectionId, client: usize, request: &[u8]) {
         let code =
             if Kind::of(&Header::of(request)).is_from_hss() { result::SUCCESS } else { result::COMMAND_UNSUPPORTED };
-        self.clients[client].origin.answer(self.connections.out(id), request, code);
+        self.clients[client].origin.answer(self.connections.out(id), request, Outcome::Result(code));
         self.tally.requests_from_peers += 1;
     }
 }

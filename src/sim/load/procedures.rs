@@ -4,7 +4,7 @@ use super::pending::Pending;
 use super::phone::Phone;
 use super::requests::Stamp;
 use super::tally::Fate;
-use super::{Class, Load, Phase, Workload, abatement};
+use super::{Class, Load, Phase, Scatter, Workload, abatement};
 use crate::sim::connections::ConnectionId;
 use crate::time::{Time, nanos};
 use crate::wire::Header;
@@ -109,9 +109,11 @@ impl Load {
             None => self.tally.count(&phone, |activity| &mut activity.completed),
             Some(step) => {
                 phone.step = step;
-                if self.settings.scatter {
-                    phone.relay = (phone.relay + 1) % self.settings.relays as u8;
-                }
+                phone.relay = match self.settings.scatter {
+                    None => phone.relay,
+                    Some(Scatter::Next) => (phone.relay + 1) % self.settings.relays as u8,
+                    Some(Scatter::Random) => self.random.u8(..self.settings.relays as u8),
+                };
                 if self.settings.gap.is_zero() {
                     return self.send(phone, now);
                 }

@@ -14,8 +14,8 @@ pub struct Settings {
     pub clients: usize,
     /// The nodes that every CSCF connects to. The endpoint of a connection is `client * relays + relay`.
     pub relays: usize,
-    /// Whether each step of a registration takes the next relay, as when the I-CSCF and S-CSCF choose apart.
-    pub scatter: bool,
+    /// `None`: all steps of a registration take one relay.
+    pub scatter: Option<Scatter>,
     pub workload: Workload,
     /// The share of procedures, 0 to 1, that are calls instead.
     pub calls: f64,
@@ -51,7 +51,7 @@ impl Default for Settings {
             destination_host: None,
             clients: 4,
             relays: 1,
-            scatter: false,
+            scatter: None,
             workload: Workload::Uar,
             calls: 0.0,
             pace: Pace::Closed { outstanding: 32 },
@@ -70,6 +70,13 @@ impl Default for Settings {
             seed: 0,
         }
     }
+}
+
+/// Which relay the next step of a registration takes, as the I-CSCF and the S-CSCF choose apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Scatter {
+    Next,
+    Random,
 }
 
 /// What one phone does: a procedure.
