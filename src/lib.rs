@@ -5,6 +5,7 @@
 mod admin;
 mod cli;
 mod config;
+mod lock;
 mod net;
 mod overload;
 mod peer;

@@ -45,7 +45,8 @@ impl<'a> Peers<'a> {
         self.settings.relay.pools.push(PoolSettings {
             balance: pool.balance.unwrap_or(default.balance),
             timeout: pool.timeout.map_or(default.timeout, |period| period.0),
-            queue_wait: pool.queue_wait.map_or(default.queue_wait, |period| period.0),
+            queue_wait: pool.queue_wait.map(|period| period.0),
+            failback: pool.failback.map_or(default.failback, |period| period.0),
             divert: pool.divert.unwrap_or(default.divert),
             resend: pool.resend.unwrap_or(default.resend),
             follow_redirects: pool.follow_redirects.unwrap_or(default.follow_redirects),
@@ -80,6 +81,7 @@ impl<'a> Peers<'a> {
             refusal_code: client.refusal_code.map(|code| code.0),
             max_rate: client.max_rate.map(|rate| rate.0),
             send_reports: client.send_reports.unwrap_or(default.send_reports),
+            abates_by_priority: client.abates_by_priority.unwrap_or(default.abates_by_priority),
             ..default
         });
         Ok(())
@@ -112,6 +114,8 @@ impl<'a> Peers<'a> {
             from,
             require_tls: server.require_tls.unwrap_or(address.is_some_and(|address| address.scheme() == Scheme::Tls)),
             weight: server.weight.map_or(default.weight, |weight| weight.0),
+            adaptive_limit: server.adaptive_limit.unwrap_or(default.adaptive_limit),
+            max_write: server.max_write.map(|size| size.0),
             max_pending: server.max_pending.map(|count| count.0),
             max_rate: server.max_rate.map(|rate| rate.0),
             trust_reports: server.trust_reports.unwrap_or(default.trust_reports),

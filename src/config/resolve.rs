@@ -65,6 +65,7 @@ fn priority(section: schema::Priority) -> Result<PriorityPolicy, Problem> {
     let mut policy = section.default.as_ref().map(level).map_or_else(PriorityPolicy::default, PriorityPolicy::around);
     policy.emergency = section.emergency.as_ref().map_or(policy.emergency, level);
     policy.emergency_memory = section.emergency_memory.map_or(policy.emergency_memory, |period| period.0);
+    policy.allowance = section.allowance.map_or(policy.allowance, |count| count.0);
     policy.session_priority = section.session_priority.map_or(policy.session_priority, |all| all.map(|l| l.0 as u8));
     section.rules.into_iter().for_each(|(rule, level)| policy.set_rule(rule, level.0 as u8));
     if policy.is_protected(policy.emergency) {

@@ -95,6 +95,7 @@ pub(super) struct Client {
     pub refusal_code: Option<Number<3001, 5999>>,
     pub max_rate: Option<Number<1>>,
     pub send_reports: Option<bool>,
+    pub abates_by_priority: Option<bool>,
 }
 
 #[derive(Deserialize)]
@@ -104,6 +105,7 @@ pub(super) struct Pool {
     pub balance: Option<Balance>,
     pub timeout: Option<Period<10, 300_000>>,
     pub queue_wait: Option<Period<0, 10_000>>,
+    pub failback: Option<Period<0, 86_400_000>>,
     pub divert: Option<bool>,
     pub resend: Option<Resend>,
     pub follow_redirects: Option<bool>,
@@ -121,8 +123,10 @@ pub(super) struct Server {
     pub from: Option<Spanned<Vec<Network>>>,
     pub require_tls: Option<bool>,
     pub weight: Option<Number<1, 65_535>>,
+    pub adaptive_limit: Option<bool>,
     pub max_pending: Option<Number<1>>,
     pub max_rate: Option<Number<1>>,
+    pub max_write: Option<Size<1, { 4 << 10 }>>,
     pub trust_reports: Option<bool>,
     pub trust_priority: Option<bool>,
     pub agent: Option<bool>,
@@ -150,6 +154,7 @@ pub(super) struct Priority {
     pub default: Option<Spanned<Level>>,
     pub emergency: Option<Spanned<Level>>,
     pub emergency_memory: Option<Period<1000>>,
+    pub allowance: Option<Number<4, 1_000_000>>,
     pub session_priority: Option<[Level; 5]>,
     #[serde(default)]
     pub rules: BTreeMap<Rule, Level>,

@@ -9,11 +9,12 @@ use rustix::process::{Resource, getrlimit};
 use tokio::io::AsyncReadExt;
 use tokio::task::JoinHandle;
 
+use super::Settings;
 use super::control::Control;
 use super::inbox::Command;
 use super::placement::Lease;
 use super::transport::{Incoming, Listener, Stream};
-use super::{Settings, lock};
+use crate::lock::lock;
 use crate::relay::Link;
 use crate::relay::stats::Closure;
 use crate::wire::codes::avp;

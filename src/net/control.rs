@@ -5,10 +5,11 @@ use std::sync::{Arc, Mutex};
 
 use tokio::sync::watch;
 
+use super::Settings;
 use super::clock::Clock;
 use super::inbox::Inbox;
 use super::placement::Placement;
-use super::{Settings, lock};
+use crate::lock::lock;
 use crate::relay::stats::Closure;
 use crate::relay::{LogLimit, Plan};
 

@@ -7,11 +7,11 @@ use std::task::{Wake, Waker};
 use atomic_waker::AtomicWaker;
 use tokio::sync::{mpsc, oneshot};
 
-use super::lock;
 use super::placement::Lease;
 use super::transport::Detached;
+use crate::lock::lock;
 use crate::relay::snapshot::{TraceEvent, WorkerSnapshot};
-use crate::relay::{Batch, Link, MAX_TRACES, ServerId, Traces};
+use crate::relay::{Batch, Link, MAX_TRACES, Parcel, ServerId, Traces};
 
 pub(super) type TraceSinks = [Option<mpsc::Sender<TraceEvent>>; MAX_TRACES];
 
@@ -27,6 +27,8 @@ pub(super) enum Command {
         server: ServerId,
         result: Result<(Detached, Link), String>,
     },
+    /// A server from another worker, with its socket if it is connected.
+    TakeOver(Parcel, Option<(std::io::Result<Detached>, Option<Lease>)>),
     /// Answered once the worker runs on the newest plan.
     Sync(oneshot::Sender<()>),
     Drain {

@@ -34,8 +34,3 @@ pub enum Error {
     #[error("{} traces are running already; wait for one to end", crate::relay::MAX_TRACES)]
     TooManyTraces,
 }
-
-/// No code that holds one of this module's locks can leave its data half changed.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::clock::Clock;
 use super::inbox::{Inbox, Signal};
 use super::placement::Lease;
-use super::transport::Stream;
+use super::transport::{Detached, Stream};
 use crate::relay::{ConnectionId, Relay};
 use crate::time::Time;
 
@@ -33,7 +33,7 @@ struct Socket {
     /// Not being read, because its output is backed up.
     paused: bool,
     lagging: bool,
-    _lease: Option<Lease>,
+    lease: Option<Lease>,
 }
 
 pub(super) struct Sockets {
@@ -62,19 +62,26 @@ impl Sockets {
         let (read_waker, write_waker) =
             (self.inbox.waker(Signal::Readable(index)), self.inbox.waker(Signal::Writable(index)));
         let (queued, paused, lagging) = (Some(now), false, false);
-        self.slots[index] =
-            Some(Socket { id, stream, read_waker, write_waker, queued, paused, lagging, _lease: lease });
+        self.slots[index] = Some(Socket { id, stream, read_waker, write_waker, queued, paused, lagging, lease });
         self.readable.push_back(index);
     }
 
     pub fn close(&mut self, id: ConnectionId, last_words: &[u8], abort: bool) {
-        let slot = self.slots.get_mut(id.index());
-        let Some(mut socket) = slot.and_then(|slot| slot.take_if(|socket| socket.id == id)) else { return };
+        let Some(mut socket) = self.remove(id) else { return };
         // The connection is over whether or not this gets through.
         let _ = socket.write(last_words);
         if abort {
             socket.stream.abort();
         }
+    }
+
+    /// Takes it out for another worker.
+    pub fn detach(&mut self, id: ConnectionId) -> Option<(io::Result<Detached>, Option<Lease>)> {
+        self.remove(id).map(|socket| (socket.stream.detach(), socket.lease))
+    }
+
+    fn remove(&mut self, id: ConnectionId) -> Option<Socket> {
+        self.slots.get_mut(id.index())?.take_if(|socket| socket.id == id)
     }
 
     /// Servers go first: their answers make room for the clients' requests.

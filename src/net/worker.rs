@@ -14,9 +14,11 @@ use tokio::sync::{mpsc, watch};
 
 use super::clock::Clock;
 use super::inbox::{Command, Inbox, Mail, Signal, TraceSinks};
+use super::placement::Lease;
 use super::sockets::Sockets;
 use super::timer::Timer;
-use crate::relay::{Effect, Plan, Relay, ServerId, Start};
+use super::transport::Detached;
+use crate::relay::{ConnectionId, Effect, Plan, Relay, ServerId, Start};
 use crate::time::Time;
 
 /// Over which the worker's load is averaged.
@@ -159,10 +161,7 @@ impl Worker {
         match command {
             Command::Accepted { stream, link, received, lease } => {
                 let id = self.relay.handle_accepted(link, now);
-                match stream.attach() {
-                    Ok(stream) => self.sockets.insert(id, stream, Some(lease), now),
-                    Err(error) => self.relay.handle_closed(id, &error.to_string(), now),
-                }
+                self.attach(id, Ok(stream), Some(lease), now);
                 self.relay.handle_input(id, &received, now);
             }
             Command::Dialled { server, result } => {
@@ -175,6 +174,11 @@ impl Worker {
                     self.sockets.insert(id, stream, None, now);
                 }
             }
+            Command::TakeOver(parcel, socket) => {
+                if let (Some(id), Some((stream, lease))) = (self.relay.handle_parcel(parcel, now), socket) {
+                    self.attach(id, stream, lease, now);
+                }
+            }
             Command::Sync(done) => drop(done.send(())),
             Command::Drain { host, drained } => self.relay.handle_drain(&host, drained, now),
             Command::Traces(traces, sinks) => {
@@ -183,6 +187,13 @@ impl Worker {
             }
             Command::Snapshot(reply) => drop(reply.send(self.relay.snapshot(now))),
             Command::Shutdown => self.relay.handle_shutdown(now),
+        }
+    }
+
+    fn attach(&mut self, id: ConnectionId, stream: io::Result<Detached>, lease: Option<Lease>, now: Time) {
+        match stream.and_then(Detached::attach) {
+            Ok(stream) => self.sockets.insert(id, stream, lease, now),
+            Err(error) => self.relay.handle_closed(id, &error.to_string(), now),
         }
     }
 
@@ -222,6 +233,10 @@ impl Worker {
                     let _ = self.ties.dials.send(DialRequest { worker: self.ties.index, server, host });
                 }
                 Effect::Close { connection, last_words, abort } => self.sockets.close(connection, &last_words, abort),
+                Effect::HandOver { worker, connection, parcel } => {
+                    let socket = connection.and_then(|id| self.sockets.detach(id));
+                    self.ties.inboxes[worker].send(Command::TakeOver(parcel, socket));
+                }
             }
         }
     }

@@ -70,8 +70,12 @@ impl PriorityBucket {
         PriorityBucket { bucket: Bucket::new(per_second), lanes_seen: 1 << ordinary.index(), last_under_way: None }
     }
 
-    pub fn set_rate(&mut self, per_second: u32) {
-        self.bucket.interval = Bucket::new(per_second).interval;
+    /// The requests in the bucket stay, and drain at the new rate.
+    pub fn set_rate(&mut self, per_second: u32, now: Time) {
+        let level = (self.bucket.empty_at - now).div_duration_f64(self.bucket.interval.max(Duration::from_nanos(1)));
+        let interval = Bucket::new(per_second).interval;
+        // A lower rate must not turn the little that is in it into a long stop.
+        self.bucket = Bucket { interval, empty_at: (now + interval.mul_f64(level)).min(self.bucket.empty_at) };
     }
 
     #[inline]

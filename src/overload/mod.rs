@@ -2,15 +2,13 @@
 
 mod bucket;
 pub mod doic;
-mod gate;
+pub mod gate;
 pub mod load;
 mod priority;
 mod retry;
 mod users;
 
 pub use bucket::{Pacer, PriorityBucket};
-pub use doic::{Passage, Reporter, Reports, Subject};
-pub use gate::{Applicant, Hitch, Limit, Queue};
-pub use priority::{LEVELS, Lane, Marks, PriorityPolicy, Rule, Stage};
+pub use priority::{LAST_LEVEL, LEVELS, Lane, Marks, PriorityPolicy, Rule, Stage};
 pub use retry::RetryBudget;
 pub use users::{Progress, Users};

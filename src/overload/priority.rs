@@ -8,7 +8,7 @@ use crate::wire::{Kind, RequestScan};
 
 /// The number of DRMP levels. 0 is the most important.
 pub const LEVELS: usize = 16;
-const LEAST_IMPORTANT: u8 = LEVELS as u8 - 1;
+pub const LAST_LEVEL: u8 = LEVELS as u8 - 1;
 
 /// The kinds of unmarked request that can have a level of their own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
@@ -69,6 +69,8 @@ pub struct PriorityPolicy {
     pub session_priority: [u8; 5],
     /// How long a user's emergency UAR covers the requests that follow.
     pub emergency_memory: Duration,
+    /// How many registration requests one user may send with priority in a burst. One is regained each second.
+    pub allowance: u32,
 }
 
 impl Default for PriorityPolicy {
@@ -87,11 +89,13 @@ impl PriorityPolicy {
             emergency: 2,
             session_priority: [0, 1, 2, 3, 4],
             emergency_memory: Duration::from_secs(30),
+            // Four registrations: a phone that is failed or challenged anew a few times is still within it.
+            allowance: 16,
         };
         for rule in [Rule::Lir, Rule::Reregistration, Rule::UnregisteredUser] {
             policy.set_rule(rule, default.saturating_sub(1));
         }
-        policy.set_rule(Rule::Deregistration, (default + 2).min(LEAST_IMPORTANT));
+        policy.set_rule(Rule::Deregistration, (default + 2).min(LAST_LEVEL));
         policy
     }
 
@@ -155,7 +159,9 @@ impl Marks {
 /// How much of a registration's work is wasted if this request is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
-    /// The step before it was served here.
+    /// The user has been challenged, which is most of the work.
+    Finishing,
+    /// The step before it was served.
     UnderWay,
     /// It looks like a later step, though the one before it was not seen: it may have taken another instance.
     Presumed,
@@ -167,7 +173,7 @@ pub enum Stage {
 pub struct Lane(u8);
 
 impl Lane {
-    const STAGES: u8 = 3;
+    const STAGES: u8 = 4;
     /// At most 64, so that a set of lanes is a `u64`.
     pub const COUNT: usize = Lane::STAGES as usize * LEVELS;
 
@@ -188,7 +194,7 @@ impl Lane {
 
     #[inline]
     pub fn is_under_way(self) -> bool {
-        self.0 % Lane::STAGES == Stage::UnderWay as u8
+        self.0 % Lane::STAGES <= Stage::UnderWay as u8
     }
 
     #[inline]

@@ -16,6 +16,11 @@ const SPENT_MEMORY: Duration = Duration::from_secs(2);
 /// MAR, UAR and SAR, and two more for a resynchronisation. Then the user queues like a new one.
 const MAX_STEPS: u8 = 5;
 
+/// One request of a user's allowance is regained in this time: a second, in whole ticks so that nothing is rounded.
+const REGAIN: Duration = Duration::from_nanos(15 << TICK_SHIFT);
+/// Requests beyond the allowance count too, up to so many, so that a phone stays last until its loop has ended.
+const OVERDRAFT: u32 = 2;
+
 /// 2 MiB: ten seconds of 25,000 registrations a second.
 const REGISTRATION_SETS: usize = 1 << 16;
 /// A table of their own, so that ordinary traffic cannot push them out.
@@ -26,6 +31,8 @@ const EMERGENCY_SETS: usize = 1 << 14;
 pub struct Users {
     registrations: Notes,
     emergencies: Notes,
+    /// A user's note expires when the whole allowance is regained.
+    allowances: Notes,
     /// Spares a lookup while there is no emergency at all.
     last_emergency_ends: AtomicU64,
 }
@@ -47,11 +54,16 @@ enum Step {
 }
 
 impl Progress {
-    fn to_note(self) -> u8 {
+    /// Whether another step follows on it.
+    pub fn has_next(self) -> bool {
+        self.step != Step::Spent
+    }
+
+    pub fn to_byte(self) -> u8 {
         self.favoured << 2 | self.step as u8
     }
 
-    fn from_note(note: u8) -> Progress {
+    pub fn from_byte(note: u8) -> Progress {
         Progress { step: [Step::Spent, Step::Uar, Step::Mar, Step::Spent][usize::from(note & 3)], favoured: note >> 2 }
     }
 }
@@ -61,6 +73,7 @@ impl Default for Users {
         Users {
             registrations: Notes::new(REGISTRATION_SETS),
             emergencies: Notes::new(EMERGENCY_SETS),
+            allowances: Notes::new(EMERGENCY_SETS),
             last_emergency_ends: AtomicU64::new(0),
         }
     }
@@ -82,17 +95,18 @@ impl Users {
             Some(Rule::Sar | Rule::Reregistration) => Step::Spent,
             _ => return (Stage::New, Progress::default()),
         };
-        let last = self.registrations.get(user, now).map(Progress::from_note);
+        let last = self.registrations.get(user, now).map(Progress::from_byte);
         let (stage, favoured) = match last {
             None if step == Step::Uar => return (Stage::New, Progress { step, favoured: 0 }),
             None => (Stage::Presumed, 1),
             Some(last) if last.step == Step::Spent || last.favoured >= MAX_STEPS => (Stage::New, 0),
-            Some(last) if last.step != step => (Stage::UnderWay, last.favoured + 1),
+            Some(last) if last.step != step && last.favoured == 0 => (Stage::UnderWay, 1),
+            Some(last) if last.step != step => (Stage::Finishing, last.favoured + 1),
             // A second UAR, whose MAR may have gone through another instance.
             Some(Progress { step: Step::Uar, favoured: 0 }) => (Stage::Presumed, 1),
             Some(_) => (Stage::New, 0),
         };
-        self.registrations.put(user, Progress::default().to_note(), now + SPENT_MEMORY, now);
+        self.registrations.put(user, Progress::default().to_byte(), now + SPENT_MEMORY, now);
         (stage, Progress { step, favoured })
     }
 
@@ -100,8 +114,19 @@ impl Users {
     #[inline]
     pub fn finish_step(&self, user: u64, progress: Progress, now: Time) {
         if progress.step != Step::Spent {
-            self.registrations.put(user, progress.to_note(), now + STEP_MEMORY, now);
+            self.registrations.put(user, progress.to_byte(), now + STEP_MEMORY, now);
         }
+    }
+
+    /// Counts a request that has priority. Returns false if it is a step of a registration beyond the user's allowance.
+    /// Calls are not counted, since many may be for one user.
+    pub fn spend(&self, user: u64, rule: Option<Rule>, allowance: u32, now: Time) -> bool {
+        if !matches!(rule, Some(Rule::Uar | Rule::Mar | Rule::Sar | Rule::Reregistration)) {
+            return true;
+        }
+        let spent = self.allowances.time_left(user, now);
+        self.allowances.put(user, 0, now + (spent + REGAIN).min(REGAIN * (allowance + OVERDRAFT)), now);
+        spent + REGAIN / 2 < REGAIN * allowance
     }
 
     pub fn mark_emergency(&self, user: u64, memory: Duration, now: Time) {
@@ -129,10 +154,11 @@ struct Notes {
 struct Set([AtomicU64; 4]);
 
 const TAG_SHIFT: u32 = 40;
+const TICK_SHIFT: u32 = 26;
 
 #[inline]
 fn ticks(time: Time) -> u32 {
-    (time.nanos_since(Time::ZERO) >> 26) as u32
+    (time.nanos_since(Time::ZERO) >> TICK_SHIFT) as u32
 }
 
 impl Notes {
@@ -148,9 +174,17 @@ impl Notes {
 
     #[inline]
     fn get(&self, user: u64, now: Time) -> Option<u8> {
-        let mut slots = self.set(user).0.iter().map(|slot| slot.load(Relaxed));
-        let slot = slots.find(|slot| (slot ^ user) >> TAG_SHIFT == 0)?;
-        (slot as u32 > ticks(now)).then_some((slot >> 32) as u8)
+        self.slot(user).filter(|&slot| slot as u32 > ticks(now)).map(|slot| (slot >> 32) as u8)
+    }
+
+    fn time_left(&self, user: u64, now: Time) -> Duration {
+        let left = self.slot(user).map_or(0, |slot| (slot as u32).saturating_sub(ticks(now)));
+        Duration::from_nanos(u64::from(left) << TICK_SHIFT)
+    }
+
+    #[inline]
+    fn slot(&self, user: u64) -> Option<u64> {
+        self.set(user).0.iter().map(|slot| slot.load(Relaxed)).find(|slot| (slot ^ user) >> TAG_SHIFT == 0)
     }
 
     #[inline]
@@ -184,7 +218,7 @@ mod tests {
     #[test]
     fn a_registration_is_favoured_from_its_second_step_to_its_last() {
         let stages = serve(&Users::default(), &[Rule::Uar, Rule::Mar, Rule::Uar, Rule::Sar, Rule::Uar]);
-        assert_eq!(stages, [New, UnderWay, UnderWay, UnderWay, New]);
+        assert_eq!(stages, [New, UnderWay, Finishing, Finishing, New]);
     }
 
     #[test]
@@ -200,6 +234,16 @@ mod tests {
         serve(&users, &[Rule::Uar]);
         let stages = [(); 2].map(|()| users.begin_step(USER, Some(Rule::Mar), Time::ZERO).0);
         assert_eq!(stages, [UnderWay, New]);
+    }
+
+    #[test]
+    fn a_user_in_a_loop_spends_the_allowance_once_and_regains_it_after_the_loop() {
+        let users = Users::default();
+        let spend = |user, rule, millis| users.spend(user, Some(rule), 16, Time::ZERO + Duration::from_millis(millis));
+        assert_eq!((0..1200).filter(|n| spend(USER, Rule::Uar, 50 * n)).count(), 17);
+        assert!(spend(USER, Rule::Lir, 60_000) && spend(!USER, Rule::Uar, 60_000));
+        assert!((0..4).all(|_| spend(USER, Rule::Uar, 67_000)));
+        assert!((0..100).all(|n| spend(1 << 63, Rule::Uar, 2000 * n)), "a phone that tries every 2 s");
     }
 
     #[test]

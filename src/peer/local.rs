@@ -53,9 +53,10 @@ impl LocalNode {
         });
     }
 
-    pub fn write_dwr(&mut self, out: &mut Vec<u8>) {
+    /// `more` are encoded AVPs.
+    pub fn write_dwr(&mut self, out: &mut Vec<u8>, more: &[u8]) {
         Writer::message(out, self.request(command::DEVICE_WATCHDOG), |dwr| {
-            dwr.raw(&self.origin).u32(avp::ORIGIN_STATE_ID, self.state_id);
+            dwr.raw(&self.origin).u32(avp::ORIGIN_STATE_ID, self.state_id).raw(more);
         });
     }
 

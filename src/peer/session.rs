@@ -173,7 +173,7 @@ impl Session {
             && watchdog.start_request()
         {
             watchdog.rearm(now);
-            local.write_dwr(out);
+            local.write_dwr(out, &[]);
         }
     }
 
@@ -182,6 +182,11 @@ impl Session {
             local.write_dpr(out, cause);
             self.state = State::Closing { until: now + LINGER, ending: Ending::WeLeft };
         }
+    }
+
+    /// Nothing more is read or asked for. The owner closes the connection when it is ready.
+    pub fn stop(&mut self) {
+        self.state = State::Closing { until: Time::NEVER, ending: self.ending().cloned().unwrap_or(Ending::WeLeft) };
     }
 
     pub fn deadline(&self) -> Time {
@@ -208,7 +213,7 @@ impl Session {
         match &mut self.state {
             State::Open(watchdog) => match watchdog.handle_timeout(period, now, rng)? {
                 Expiry::SendRequest => {
-                    local.write_dwr(out);
+                    local.write_dwr(out, &[]);
                     None
                 }
                 Expiry::Close => Some(Ending::Watchdog),

@@ -1,15 +1,15 @@
-//! A request's life: classify, route, admit, forward, answer or fail over. No I/O; the time is passed in.
+//! One worker's share of the relay. No I/O; the time is passed in.
 //!
-//! The sender's worker classifies and routes a request (`arrive`) and later passes its answer back (`deliver`).
-//! The worker that owns the pool does everything in between (`admit`, `choose`, `forward`, `answer`, `failover`).
+//! [`Relay`] only joins its parts. `peers` owns the connections and servers, `request` the requests on their way,
+//! `observe` the counters, and `plan` what the configuration says.
 
+mod input;
 mod observe;
 mod peers;
 mod plan;
 mod request;
-mod timers;
+mod turn;
 
-use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,62 +17,31 @@ pub use observe::log::LogLimit;
 pub use observe::trace::{MAX_TRACES, Traces};
 pub use observe::{snapshot, stats};
 pub use peers::connection::{ConnectionId, Link};
+pub use peers::{Effect, Parcel};
 pub use plan::Plan;
 pub use plan::settings::{ClientSettings, PoolSettings, Resend, ServerSettings, Settings};
 pub use request::batch::Batch;
 
-use crate::overload::load;
-use crate::peer::LocalNode;
-use crate::routing::PoolId;
+use self::observe::Observer;
+use self::peers::Peers;
+use self::request::Requests;
+use self::snapshot::{TraceEvent, WorkerSnapshot};
+use self::turn::{Agenda, Timers, Turn};
 pub use crate::routing::ServerId;
-use crate::subscribers;
 use crate::time::Time;
-use crate::wire::Writer;
-use observe::snapshot::{Lookups, TraceEvent};
-use observe::stats::{Totals, Traffic};
-use peers::connection::Connections;
-use peers::server::{Pool, Server};
-use plan::id_map::IdMap;
 
-/// One worker's share of the relay.
-///
-/// Its driver reports what happened through the `handle_*` methods. After any number of those it carries out each
+/// Its driver says what happened through the `handle_*` methods. After any number of those it carries out each
 /// [`Relay::poll_effect`], writes the [`Relay::output`] of each [`Relay::poll_writable`] connection, hands each
 /// [`Relay::outbox`] to its worker, and arranges to call [`Relay::handle_timeout`] at [`Relay::poll_deadline`].
 pub struct Relay {
     plan: Arc<Plan>,
     worker: usize,
-    /// The wall-clock time at [`Time::ZERO`].
-    epoch: Duration,
-    local: LocalNode,
+    peers: Peers,
+    requests: Requests,
+    observer: Observer,
+    timers: Timers,
+    agenda: Agenda,
     rng: fastrand::Rng,
-
-    connections: Connections,
-    /// Connections whose CER waits for another connection to the same peer, by that peer's name.
-    contenders: BTreeMap<String, peers::peering::Contender>,
-    pools: IdMap<PoolId, Pool>,
-    servers: IdMap<ServerId, Server>,
-    store: request::store::Store,
-    outboxes: Vec<Batch>,
-    effects: VecDeque<Effect>,
-    timers: timers::Timers,
-    shutting_down: bool,
-
-    totals: Totals,
-    traffic: Vec<(String, Traffic)>,
-    lookups: Vec<Lookups>,
-    load: f64,
-    /// Our own Load AVP, encoded.
-    load_report: Vec<u8>,
-    log: LogLimit,
-    /// Apart, so that clients and strangers cannot crowd out the news of a server.
-    client_log: LogLimit,
-    traces: Traces,
-    trace_events: VecDeque<(u8, TraceEvent)>,
-
-    arrivals: Vec<request::arrive::Arrival>,
-    lookup_scratch: subscribers::Scratch,
-    scratch: Vec<u8>,
 }
 
 pub struct Start {
@@ -82,78 +51,129 @@ pub struct Start {
     pub unix_time: Duration,
 }
 
-/// What the relay needs its driver to do.
-#[derive(Debug)]
-pub enum Effect {
-    /// To be followed by [`Relay::handle_dialled`].
-    Dial { server: ServerId, host: String },
-    /// The id is already void. `last_words` are to be written if the socket takes them at once.
-    Close { connection: ConnectionId, last_words: Vec<u8>, abort: bool },
-}
-
-/// What stays the same throughout one `handle_*` call.
-#[derive(Clone, Copy)]
-struct Turn<'a> {
-    plan: &'a Plan,
-    now: Time,
-}
-
 impl Relay {
     pub fn new(plan: Arc<Plan>, start: Start, now: Time) -> Relay {
         let mut rng = fastrand::Rng::with_seed(start.seed);
         let mut relay = Relay {
             worker: start.worker,
-            epoch: start.unix_time,
-            local: LocalNode::new(&plan.settings.host, &plan.settings.realm, start.unix_time, &mut rng),
+            peers: Peers::new(&plan, start.unix_time, &mut rng),
+            requests: Requests::new(&plan, start.unix_time),
+            observer: Observer::default(),
+            timers: Timers::default(),
+            agenda: Agenda::default(),
             rng,
-            connections: Connections::default(),
-            contenders: BTreeMap::new(),
-            pools: IdMap::default(),
-            servers: IdMap::default(),
-            store: request::store::Store::default(),
-            outboxes: (0..plan.workers).map(|_| Batch::default()).collect(),
-            effects: VecDeque::new(),
-            timers: timers::Timers::default(),
-            shutting_down: false,
-            totals: Totals::default(),
-            traffic: Vec::new(),
-            lookups: Vec::new(),
-            load: 0.0,
-            load_report: Vec::new(),
-            log: LogLimit::default(),
-            client_log: LogLimit::default(),
-            traces: Traces::default(),
-            trace_events: VecDeque::new(),
-            arrivals: vec![request::arrive::Arrival::default(); request::arrive::GROUP],
-            lookup_scratch: subscribers::Scratch::default(),
-            scratch: Vec::new(),
-            plan: plan.clone(),
+            plan,
         };
         relay.handle_load(0.0);
-        relay.handle_plan(plan, now);
+        relay.turn(now, |peers, _, turn| peers.adopt_plan(turn, None));
         relay
+    }
+
+    /// Its CER follows like any other input.
+    pub fn handle_accepted(&mut self, link: Link, now: Time) -> ConnectionId {
+        self.turn(now, |peers, _, turn| peers.accept(turn, link))
+    }
+
+    /// The result of an [`Effect::Dial`]. `None` means that the connection is not wanted after all.
+    pub fn handle_dialled(&mut self, id: ServerId, result: Result<Link, String>, now: Time) -> Option<ConnectionId> {
+        self.turn(now, |peers, _, turn| peers.finish_dialling(turn, id, result))
+    }
+
+    /// The transport has ended. An [`Effect::Close`] follows all the same.
+    pub fn handle_closed(&mut self, id: ConnectionId, why: &str, now: Time) {
+        self.turn(now, |peers, _, turn| peers.lose(turn, id, why));
+    }
+
+    /// Takes over a server from another worker's [`Effect::HandOver`]. Returns the new id of its connection.
+    pub fn handle_parcel(&mut self, parcel: Parcel, now: Time) -> Option<ConnectionId> {
+        self.turn(now, |peers, _, turn| peers.take_over(turn, parcel))
+    }
+
+    /// Empties the batch. This worker's plan must be at least as new as the one that the sender had.
+    pub fn handle_batch(&mut self, batch: &mut Batch, now: Time) {
+        self.turn(now, |peers, requests, turn| requests.receive_batch(turn, peers, batch));
+    }
+
+    /// Peers that the new plan still has stay connected. The others finish what they have, and are sent DPR.
+    pub fn handle_plan(&mut self, plan: Arc<Plan>, now: Time) {
+        let previous = std::mem::replace(&mut self.plan, plan);
+        // A live subscriber table gives a new plan for every change, and those must be cheap.
+        if !self.plan.has_settings_of(&previous) {
+            self.turn(now, |peers, _, turn| peers.adopt_plan(turn, Some(&previous)));
+        }
+    }
+
+    /// Does nothing unless this worker has the server.
+    pub fn handle_drain(&mut self, host: &str, drained: bool, now: Time) {
+        self.turn(now, |peers, _, turn| peers.drain(turn, host, drained));
+    }
+
+    /// Clients are left first, each once its requests are answered, and then the servers.
+    pub fn handle_shutdown(&mut self, now: Time) {
+        self.turn(now, |peers, _, turn| peers.shut_down(turn));
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        if self.timers.take_tick(self.requests.in_flight() > 0, now) {
+            self.turn(now, |peers, _, turn| peers.tick(turn));
+        }
+        if self.timers.is_expiry_due(now) {
+            self.turn(now, |peers, requests, turn| requests.expire(turn, peers));
+        }
+        if self.timers.take_review(now) {
+            self.turn(now, |peers, _, turn| peers.review(turn));
+            if self.timers.is_idle() {
+                self.requests.shrink();
+            }
+        }
     }
 
     /// The share of recent time that this worker spent working, for its load reports.
     pub fn handle_load(&mut self, load: f64) {
-        self.load = load.clamp(0.0, 1.0);
-        self.load_report.clear();
-        let spare = (1.0 - self.load) * f64::from(load::IDLE);
-        load::write_peer_report(&mut Writer::new(&mut self.load_report), spare as u16, &self.plan.settings.host);
+        self.observer.load = load.clamp(0.0, 1.0);
+        self.requests.set_load(self.observer.load, &self.plan);
+    }
+
+    pub fn handle_traces(&mut self, traces: Traces) {
+        self.observer.traces = traces;
+    }
+
+    #[inline]
+    pub fn poll_deadline(&self) -> Time {
+        self.timers.deadline()
     }
 
     pub fn poll_effect(&mut self) -> Option<Effect> {
-        self.effects.pop_front()
+        self.peers.poll_effect()
+    }
+
+    /// An event, with a bit for each slot that wants it.
+    #[inline]
+    pub fn poll_trace(&mut self) -> Option<(u8, TraceEvent)> {
+        self.observer.trace_events.pop_front()
     }
 
     /// What is to be handed to another worker's [`Relay::handle_batch`].
     pub fn outbox(&mut self, worker: usize) -> &mut Batch {
-        &mut self.outboxes[worker]
+        self.requests.outbox(worker)
     }
 
-    /// Runs `work` with the present plan, borrowed apart from `self`.
-    fn turn<T>(&mut self, now: Time, work: impl FnOnce(&mut Relay, Turn) -> T) -> T {
-        let plan = self.plan.clone();
-        work(self, Turn { plan: &plan, now })
+    pub fn snapshot(&self, now: Time) -> WorkerSnapshot {
+        observe::describe::worker(&self.plan, self.worker, &self.peers, &self.observer, self.requests.in_flight(), now)
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.peers.is_finished() && self.requests.in_flight() == 0
+    }
+
+    /// Runs `work`, and then whatever it has left on the agenda.
+    #[inline]
+    fn turn<T>(&mut self, now: Time, work: impl FnOnce(&mut Peers, &mut Requests, &mut Turn) -> T) -> T {
+        let Relay { plan, worker, peers, requests, observer, timers, agenda, rng } = self;
+        let turn = &mut Turn { plan, now, worker: *worker, observer, timers, agenda, rng };
+        let result = work(peers, requests, turn);
+        requests.work_off(turn, peers);
+        peers.connections.release_portions(turn);
+        result
     }
 }

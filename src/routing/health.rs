@@ -1,29 +1,88 @@
 //! Noticing a server that is connected but of no use, long before the watchdog would, and bringing it back.
+//!
+//! Only evidence about the server counts. Any client can draw errors or silence from a sound server with the right
+//! requests, so a failure says something only if the server used to serve such requests, and now serves nobody.
 
 use std::time::Duration;
 
 use crate::peer::Backoff;
 use crate::time::Time;
+use crate::wire::Kind;
 
-/// A run of failures must be this long, in answers and in time, with no success in between.
+/// A run of failures, with no success in between, must be this long. A request that gets no answer counts as four.
 const FAILURE_RUN: u32 = 10;
-const FAILURE_TIME: Duration = Duration::from_millis(50);
+const UNANSWERED: u32 = 4;
+/// It must also last this many times the usual gap between successes, which chance does once in 3,000 times.
+const GAPS: u32 = 8;
+const SHORTEST_RUN: Duration = Duration::from_millis(50);
+/// The longest that this may take when several clients are hit, and when one is.
+const LONGEST_SHARED_RUN: Duration = Duration::from_secs(1);
+const LONGEST_RUN: Duration = Duration::from_secs(10);
+/// A client that was served this recently will be heard from again, and can confirm another's failures.
+const WITNESS_MEMORY: Duration = Duration::from_secs(60);
 const FIRST_REST: Duration = Duration::from_millis(250);
 const LONGEST_REST: Duration = Duration::from_secs(4);
 /// A server that fails again sooner than this after its return is flapping, and rests longer.
 const STABLE: Duration = Duration::from_secs(10);
+const SORTS: usize = 64;
+
+/// Requests that a server can be expected to treat alike.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Sort {
+    pub client: u32,
+    pub kind: Kind,
+    pub names_host: bool,
+}
+
+impl Sort {
+    #[inline]
+    fn slot(self) -> usize {
+        (self.client as usize).wrapping_add(2 * self.kind as usize + usize::from(self.names_host)) % SORTS
+    }
+}
+
+/// What an answer suggests of its server.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Evidence {
+    Works,
+    Fails,
+    None,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Silence {
+    Harmless,
+    /// It is time to send a watchdog.
+    Suspicious,
+    /// That was not answered either.
+    Dead,
+}
 
 /// An ejected server is sent a watchdog. Once it is heard from and has rested, it gets one request as a trial, and
 /// any good answer brings it back.
 #[derive(Debug)]
 pub struct Health {
     ejection: Option<Ejection>,
-    /// Since when requests have been waiting without any answer.
-    waiting_since: Option<Time>,
-    failures: u32,
-    failing_since: Time,
+    /// Since when requests have been waiting without a sign of life, and whether a watchdog has asked for one.
+    waiting: Option<(Time, bool)>,
+    run: Option<Run>,
+    /// Some of the sorts that it has served.
+    served: [Option<Sort>; SORTS],
+    /// When it last served anybody, and whom; and when it last served another client than that.
+    last_served: Option<(Time, u32)>,
+    other_served: Option<Time>,
+    /// The usual time between two successes, in nanoseconds.
+    gap: u64,
     returned: Time,
     rest: Backoff,
+}
+
+#[derive(Debug)]
+struct Run {
+    since: Time,
+    length: u32,
+    client: u32,
+    has_several_clients: bool,
 }
 
 #[derive(Debug)]
@@ -37,9 +96,12 @@ impl Default for Health {
     fn default() -> Health {
         Health {
             ejection: None,
-            waiting_since: None,
-            failures: 0,
-            failing_since: Time::ZERO,
+            waiting: None,
+            run: None,
+            served: [None; SORTS],
+            last_served: None,
+            other_served: None,
+            gap: 0,
             returned: Time::ZERO,
             rest: Backoff::new(FIRST_REST, LONGEST_REST),
         }
@@ -59,49 +121,70 @@ impl Health {
             .is_some_and(|ejection| ejection.heard && !ejection.on_trial && now >= ejection.trial_from)
     }
 
-    /// How long requests have been waiting without any answer.
-    pub fn silence(&self, now: Time) -> Duration {
-        self.waiting_since.map_or(Duration::ZERO, |since| now - since)
+    /// Whether it fails everything: such a server is quick, and would attract the pool's traffic.
+    #[inline]
+    pub fn is_failing(&self, now: Time) -> bool {
+        let Some(run) = &self.run else { return false };
+        if let Some(ejection) = &self.ejection {
+            return ejection.on_trial;
+        }
+        let others = self.last_served.filter(|&(_, client)| client != run.client).map(|(at, _)| at);
+        let has_witness = others.or(self.other_served).is_some_and(|at| now < at + WITNESS_MEMORY);
+        let longest = if run.has_several_clients { LONGEST_SHARED_RUN } else { LONGEST_RUN };
+        run.length >= FAILURE_RUN
+            && now >= run.since + (GAPS * Duration::from_nanos(self.gap)).clamp(SHORTEST_RUN, longest)
+            && (run.has_several_clients || !has_witness)
     }
 
-    /// Whether it fails everything: such a server is quick, and would attract the pool's traffic.
-    pub fn is_failing(&self, now: Time) -> bool {
-        match &self.ejection {
-            Some(ejection) => ejection.on_trial && self.failures > 0,
-            None => self.failures >= FAILURE_RUN && now >= self.failing_since + FAILURE_TIME,
+    /// To be asked often. `quiet` is how long a silence may last.
+    pub fn judge_silence(&mut self, is_awaited: bool, quiet: Duration, now: Time) -> Silence {
+        self.waiting = self.waiting.filter(|_| is_awaited);
+        match &mut self.waiting {
+            Some((since, true)) if now - *since > quiet => Silence::Dead,
+            Some((since, asked @ false)) if now - *since > quiet / 3 => {
+                // However late we ask, it has the other two thirds to answer.
+                (*since, *asked) = (Time::ZERO + ((now - Time::ZERO) - quiet / 3), true);
+                Silence::Suspicious
+            }
+            _ => Silence::Harmless,
         }
+    }
+
+    pub fn handle_new_connection(&mut self) {
+        (self.ejection, self.waiting, self.run) = (None, None, None);
     }
 
     #[inline]
     pub fn handle_sent(&mut self, now: Time) {
-        self.waiting_since.get_or_insert(now);
+        self.waiting.get_or_insert((now, false));
         if self.wants_trial(now)
             && let Some(ejection) = &mut self.ejection
         {
-            (ejection.on_trial, self.failures) = (true, 0);
+            (ejection.on_trial, self.run) = (true, None);
         }
     }
 
-    /// Any bytes at all.
+    /// Any bytes at all. Returns whether they are the first since it was ejected.
     #[inline]
-    pub fn handle_traffic(&mut self) {
-        if let Some(ejection) = &mut self.ejection {
-            ejection.heard = true;
-        }
+    pub fn handle_traffic(&mut self, is_awaited: bool, now: Time) -> bool {
+        self.waiting = is_awaited.then_some((now, false));
+        self.ejection.as_mut().is_some_and(|ejection| !std::mem::replace(&mut ejection.heard, true))
     }
 
     /// Returns whether this ends an ejection.
     #[inline]
-    pub fn handle_answer(&mut self, failed: bool, more_awaited: bool, now: Time) -> bool {
-        self.waiting_since = more_awaited.then_some(now);
-        if failed {
-            if self.failures == 0 {
-                self.failing_since = now;
-            }
-            self.failures = self.failures.saturating_add(1);
+    pub fn handle_answer(&mut self, evidence: Evidence, sort: Sort, now: Time) -> bool {
+        if evidence != Evidence::Works {
+            self.count_failure(sort, u32::from(evidence == Evidence::Fails), now);
             return false;
         }
-        self.failures = 0;
+        self.served[sort.slot()] = Some(sort);
+        if let Some((at, client)) = self.last_served.replace((now, sort.client)) {
+            let gap = now.nanos_since(at).min(crate::time::nanos(LONGEST_RUN));
+            self.gap = self.gap - self.gap / 16 + gap / 16;
+            self.other_served = if client == sort.client { self.other_served } else { Some(at) };
+        }
+        self.run = None;
         let returned = self.ejection.take().is_some();
         if returned {
             self.returned = now;
@@ -109,9 +192,11 @@ impl Health {
         returned
     }
 
-    /// What is still pending was overtaken, so its silence says nothing about the server.
-    pub fn handle_nothing_awaited(&mut self) {
-        self.waiting_since = None;
+    /// A request that was sent then has had no answer, and nor has any later one.
+    pub fn handle_unanswered(&mut self, sort: Sort, sent: Time) {
+        // Some servers ignore the commands that they lack, and those are seldom Cx.
+        let counts = self.last_served.is_some() || sort.kind.is_cx() || sort.kind == Kind::S6a;
+        self.count_failure(sort, if counts { UNANSWERED } else { 0 }, sent);
     }
 
     pub fn eject(&mut self, now: Time, rng: &mut fastrand::Rng) {
@@ -119,6 +204,20 @@ impl Health {
             self.rest.reset();
         }
         self.ejection = Some(Ejection { trial_from: now + self.rest.next(rng), heard: false, on_trial: false });
-        (self.waiting_since, self.failures) = (None, 0);
+        (self.waiting, self.run) = (None, None);
+    }
+
+    fn count_failure(&mut self, sort: Sort, weight: u32, now: Time) {
+        // With no recent success, nothing tells the server's fault from the request's, and no user is there to move.
+        let is_untried = self.last_served.is_none_or(|(at, _)| now > at + WITNESS_MEMORY);
+        if weight > 0 && (is_untried || self.served[sort.slot()] == Some(sort)) {
+            let run =
+                self.run.get_or_insert(Run { since: now, length: 0, client: sort.client, has_several_clients: false });
+            run.length = run.length.saturating_add(weight);
+            run.has_several_clients |= sort.client != run.client;
+        } else if let Some(ejection) = &mut self.ejection {
+            // The trial has shown nothing.
+            ejection.on_trial &= self.run.is_some();
+        }
     }
 }

@@ -7,7 +7,7 @@ pub mod rendezvous;
 mod routes;
 mod settings;
 
-pub use health::Health;
+pub use health::{Evidence, Health, Silence, Sort};
 pub use redirect::{Redirect, RedirectCache, RedirectKeys, ServerList};
 pub use routes::{NoRoute, find_route};
 pub use settings::{Action, Balance, RedirectUsage, RouteSettings};
@@ -16,6 +16,6 @@ pub use settings::{Action, Balance, RedirectUsage, RouteSettings};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PoolId(pub u32);
 
-/// Names a server of one pool for as long as the process runs, across reloads.
+/// Names a server for as long as the process runs, across reloads.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ServerId(pub u32);

@@ -38,15 +38,12 @@ impl ServerList {
         &self.servers[..usize::from(self.len)]
     }
 
-    #[inline]
-    pub fn is_full(&self) -> bool {
-        usize::from(self.len) == ServerList::CAPACITY
-    }
-
-    /// Does nothing when full.
+    /// Does nothing when it is full or has the server.
     #[inline]
     pub fn push(&mut self, server: ServerId) {
-        if let Some(slot) = self.servers.get_mut(usize::from(self.len)) {
+        if !self.as_slice().contains(&server)
+            && let Some(slot) = self.servers.get_mut(usize::from(self.len))
+        {
             *slot = server;
             self.len += 1;
         }
@@ -62,7 +59,7 @@ impl FromIterator<ServerId> for ServerList {
 }
 
 /// A 3006 answer.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Redirect {
     /// Those of its hosts that are configured.
     pub servers: ServerList,

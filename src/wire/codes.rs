@@ -110,6 +110,7 @@ pub mod avp {
     pub const ERROR_MESSAGE: AvpId = AvpId::base(281);
     pub const ROUTE_RECORD: AvpId = AvpId::base(282);
     pub const DESTINATION_REALM: AvpId = AvpId::base(283);
+    pub const PROXY_STATE: AvpId = AvpId::base(33);
     pub const PROXY_INFO: AvpId = AvpId::base(284);
     pub const REDIRECT_HOST: AvpId = AvpId::base(292);
     pub const DESTINATION_HOST: AvpId = AvpId::base(293);

@@ -2,6 +2,8 @@
 //!
 //! `cargo test --test simulation -- --nocapture` prints the figures.
 
+mod alone;
+mod any_hss;
 mod calm;
 mod faults;
 mod links;

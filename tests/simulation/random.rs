@@ -189,7 +189,7 @@ fn simulate(seed: u64, narrate: bool) -> String {
             "state is left: {held} {clients:?} {overload:?}"
         );
         for server in &report.servers {
-            assert_eq!((server.pending, server.queued), (0, 0), "state is left: {server:?}");
+            assert_eq!((server.pending, server.gate.queued), (0, 0), "state is left: {server:?}");
             // Only a request can end an ejection, and none has come.
             assert!(matches!(server.state, ServerState::Up | ServerState::Ejected), "not reconnected: {server:?}");
         }

@@ -24,9 +24,19 @@ struct Storm {
 }
 
 impl Storm {
-    /// A small server needs longer to give a telling count.
+    /// A small server needs longer to give a telling count, and a mild storm to differ from a burst.
     fn new(capacity: f64, times: f64) -> Storm {
-        Storm { capacity, times, lasts: (40_000.0 / capacity).clamp(2.5, 20.0), reports: None }
+        Storm {
+            capacity,
+            times,
+            lasts: (40_000.0 / capacity).clamp(2.5_f64.max(Storm::sets_in(times) + 1.0), 20.0),
+            reports: None,
+        }
+    }
+
+    /// By then its backlog is more than the timeout allows.
+    fn sets_in(times: f64) -> f64 {
+        (1.0 + 6.0 / (times - 1.0)).ceil()
     }
 
     fn setup(&self) -> Setup {
@@ -56,11 +66,12 @@ impl Storm {
         let mut setup = self.setup();
         change(&mut setup);
         let (idle, mut world) = (Storm::idle_p99(&setup), World::new(setup));
+        let prompt = world.prompt_refusals(ONSET + Storm::sets_in(self.times), ONSET + self.lasts);
         let report = world.finish().remove(0);
         self.assert_capacity_is_used(variant, &report, idle);
         assert_priority_is_untouched(&report, idle);
         let refusals = report.classes.ordinary.refusal_latency_us.unwrap();
-        assert!(refusals.p50 < 2e3 && refusals.p99 < 1e6, "refusals come late: {refusals:?}");
+        assert!(prompt >= 0.9, "only {prompt} of the refusals come at once: {refusals:?}");
         world
     }
 
@@ -207,7 +218,10 @@ fn distant_servers() {
 
 #[test]
 fn clients_that_obey_the_relays_reports() {
-    let report = Storm::new(2000.0, 10.0).check("DOIC clients", |setup| setup.loads[0].doic = true).finish().remove(0);
+    let report = Storm::new(2000.0, 10.0)
+        .check("DOIC clients", |setup| (setup.loads[0].doic, setup.relay.clients[0].abates_by_priority) = (true, true))
+        .finish()
+        .remove(0);
     assert!(report.classes.ordinary.results["abated"] > report.refused * 3 / 4, "{report}");
 }
 
@@ -230,14 +244,12 @@ fn two_instances_share_the_servers() {
 #[test]
 fn the_steps_of_a_registration_take_different_instances() {
     let storm = Storm::new(5000.0, 10.0);
-    let mut setup = Setup { instances: 2, ..storm.setup() };
+    let mut setup = Setup { instances: 2, linked: true, ..storm.setup() };
     // A user who came twice within seconds would count as repeating.
     (setup.loads[0].scatter, setup.loads[0].population.users) = (Some(Scatter::Next), u32::MAX);
     let (idle, report) = (Storm::idle_p99(&setup), World::new(setup).finish().remove(0));
     storm.assert_capacity_is_used("two instances, scattered", &report, idle);
-    assert_untouched(&report.classes.mps, idle + 50.0, &report);
-    // The second instance sees no emergency flag, and serves the MAR and SAR as steps of any registration.
-    assert_untouched(&report.classes.emergency, idle + 250.0, &report);
+    assert_priority_is_untouched(&report, idle);
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use diagate::internals::relay::snapshot::WorkerSnapshot;
+use diagate::internals::relay::stats::Reason;
 use diagate::internals::relay::{Batch, Effect, Link, Plan, Relay, ServerId, ServerSettings, Settings, Start};
 use diagate::internals::sim::hss::Hss;
 use diagate::internals::sim::load::{self, Load, Population};
@@ -69,6 +70,8 @@ pub struct World {
     peers: Vec<Peer>,
     wires: Vec<Wire>,
     links: Links,
+    /// Those of one peer's several servers that are gone.
+    killed: Vec<usize>,
     later: Vec<(Time, Later)>,
     random: fastrand::Rng,
 }
@@ -107,6 +110,7 @@ impl World {
             peers,
             wires: Vec::new(),
             links: Links::default(),
+            killed: Vec::new(),
             later,
             random,
         }
@@ -152,6 +156,18 @@ impl World {
         self.workers.iter().flatten().map(|relay| relay.snapshot(self.now)).collect()
     }
 
+    /// Runs to the later time. Returns the share of the refusals between the two that came at once.
+    pub fn prompt_refusals(&mut self, from: f64, to: f64) -> f64 {
+        let [before, after] = [from, to].map(|time| {
+            self.run_to(time);
+            let snapshots = self.snapshots();
+            let levels = || snapshots.iter().flat_map(|worker| &worker.totals.refused);
+            let late = levels().map(|level| level[Reason::QueueTimeout as usize] + level[Reason::Timeout as usize]);
+            (late.sum::<u64>(), levels().flatten().sum::<u64>())
+        });
+        1.0 - (after.0 - before.0) as f64 / (after.1 - before.1).max(1) as f64
+    }
+
     pub fn set_condition(&mut self, peer: usize, condition: Condition) {
         self.peers[peer].condition = condition;
         if condition == Condition::Dead {
@@ -184,6 +200,12 @@ impl World {
         for id in self.wires.iter().filter(|wire| wire.peer == peer).filter_map(|wire| wire.at_peer) {
             self.peers[peer].model().connections().out(id).extend_from_slice(bytes);
         }
+    }
+
+    /// One of the servers that the only HSS of the setup stands for.
+    pub fn kill_server(&mut self, server: usize) {
+        self.killed.push(server);
+        self.break_connections(0, |endpoint| endpoint == server);
     }
 
     pub fn kill_instance(&mut self, instance: usize) {
@@ -308,6 +330,13 @@ impl World {
         match self.workers[worker].as_mut().and_then(Relay::poll_effect) {
             None => return false,
             Some(Effect::Dial { server, host }) => self.dial(worker, server, &host),
+            Some(Effect::HandOver { worker: to, connection, parcel }) => {
+                let to = worker - worker % self.setup.workers + to;
+                let id = self.workers[to].as_mut().and_then(|relay| relay.handle_parcel(parcel, self.now));
+                let is_moved =
+                    |wire: &&mut Wire| wire.worker == worker && connection.is_some() && wire.at_relay == connection;
+                self.wires.iter_mut().filter(is_moved).for_each(|wire| (wire.worker, wire.at_relay) = (to, id));
+            }
             Some(Effect::Close { connection, last_words, .. }) => {
                 for wire in
                     self.wires.iter_mut().filter(|wire| wire.worker == worker && wire.at_relay == Some(connection))
@@ -348,6 +377,7 @@ impl World {
         let index = (0..).find(|&index| server_name(index) == host).expect("it dials its servers");
         let peer = index.min(self.setup.servers.len() - 1);
         match self.peers[peer].condition {
+            _ if self.killed.contains(&index) => self.fail_dial(worker, server),
             Condition::Dead => self.fail_dial(worker, server),
             Condition::CutOff => self.later.push((self.now + DIAL_TIMEOUT, Later::FailDial { worker, server })),
             Condition::Running | Condition::Frozen => {

@@ -81,8 +81,8 @@ fn server(sheet: &mut Sheet, snapshot: &Snapshot, server: &ServerSnapshot) {
         sheet.gauge(&SERVER_STATE, [pool, host, state_label(state)], server.state == state);
     }
     sheet.gauge(&SERVER_PENDING, labels, server.pending as f64);
-    sheet.gauge(&SERVER_QUEUED, labels, server.queued as f64);
-    sheet.gauge(&SERVER_LIMIT, labels, server.limit);
+    sheet.gauge(&SERVER_QUEUED, labels, server.gate.queued as f64);
+    sheet.gauge(&SERVER_LIMIT, labels, server.gate.limit);
     sheet.histogram(&SERVER_LATENCY, labels, &server.latency);
     for (event, count) in ServerEvent::ALL.iter().zip(server.events) {
         sheet.count(&SERVER_EVENTS, [pool, host, event.label()], count);

@@ -132,9 +132,10 @@ impl<'a> Features<'a> {
         self.vector & feature::PEER_REPORT != 0 && self.source.is_some_and(|id| same_identity(id, peer.as_bytes()))
     }
 
-    /// For a request: `vector`, and peer reports to be sent to `host` (RFC 8581 §6.1.1).
-    pub fn write_offer(&self, avps: &mut Writer, vector: u64, host: &str) {
-        self.write(avps, vector | feature::LOSS | feature::PEER_REPORT, Some(host), None);
+    /// For a request: `vector`, and peer reports to be sent to `host` if it is given (RFC 8581 §6.1.1).
+    pub fn write_offer(&self, avps: &mut Writer, vector: u64, host: Option<&str>) {
+        let peer_reports = host.map_or(0, |_| feature::PEER_REPORT);
+        self.write(avps, vector & !feature::PEER_REPORT | feature::LOSS | peer_reports, host, None);
     }
 
     /// For an answer: the server's choice, with the peer-report part ours if `host` is given, else gone (§6.1.2).

@@ -4,10 +4,12 @@ use crate::overload::Lane;
 
 /// The mix of lanes is judged over about this many requests.
 const MIX_WINDOW: f32 = 2048.0;
-/// Ordinary requests assumed at the start, so that the first important ones are spared.
+/// Ordinary requests assumed at the start, so that the first emergency and MPS ones are spared.
 const PRIOR: f32 = 64.0;
 /// How far the count may fall behind before a lane is cut that has less important traffic beneath it.
 const PATIENCE: f32 = 8.0;
+/// How far before the mix is taken to be out of date.
+const OVERDUE: f32 = 2.0 * PATIENCE;
 /// Old shortfalls and excesses beyond this are forgiven.
 const MAX_DEBT: f32 = 256.0;
 
@@ -17,26 +19,30 @@ const MAX_DEBT: f32 = 256.0;
 pub struct Loss {
     mix: [f32; Lane::COUNT],
     total: f32,
+    /// What is left of [`PRIOR`].
+    prior: f32,
     /// Requests that should have been abated, less those that were.
     debt: f32,
 }
 
 impl Loss {
-    pub fn new(ordinary: Lane) -> Loss {
-        let mut mix = [0.0; Lane::COUNT];
-        mix[ordinary.index()] = PRIOR;
-        Loss { mix, total: PRIOR, debt: 0.0 }
+    pub fn new() -> Loss {
+        Loss { mix: [0.0; Lane::COUNT], total: 0.0, prior: PRIOR, debt: 0.0 }
     }
 
     /// `share` is from 0 to 1.
-    pub fn admit(&mut self, lane: Lane, share: f32) -> bool {
+    pub fn admit(&mut self, lane: Lane, protected: bool, share: f32) -> bool {
         self.observe(lane);
         if share >= 1.0 {
             return false;
         }
         self.debt = (self.debt + share).clamp(-MAX_DEBT, MAX_DEBT);
-        let wanted = share * self.total;
-        let beneath: f32 = self.mix[lane.index() + 1..].iter().sum();
+        if self.debt > OVERDUE {
+            self.doubt_those_beneath(lane);
+        }
+        let prior = if protected { self.prior } else { 0.0 };
+        let wanted = share * (self.total + prior);
+        let beneath = prior + self.mix[lane.index() + 1..].iter().sum::<f32>();
         let debt_to_cut = match beneath {
             _ if beneath >= wanted => return true,
             _ if beneath + self.mix[lane.index()] <= wanted => -PATIENCE,
@@ -48,12 +54,18 @@ impl Loss {
         !cut
     }
 
+    /// The traffic that was to be cut in this lane's place has evidently stopped.
+    fn doubt_those_beneath(&mut self, lane: Lane) {
+        self.mix[lane.index() + 1..].iter_mut().chain([&mut self.prior]).for_each(|count| *count *= 0.9);
+        self.total = self.mix.iter().sum();
+    }
+
     fn observe(&mut self, lane: Lane) {
         self.mix[lane.index()] += 1.0;
         self.total += 1.0;
         if self.total >= MIX_WINDOW {
             self.mix.iter_mut().for_each(|count| *count = if *count < 1.0 { 0.0 } else { *count / 2.0 });
-            self.total = self.mix.iter().sum();
+            (self.total, self.prior) = (self.mix.iter().sum(), 0.0);
         }
     }
 }
@@ -66,12 +78,12 @@ mod tests {
     /// The shares of ordinary and of urgent requests that are abated.
     fn abated(share: f32, urgent_share: f32) -> [f32; 2] {
         let lanes = [Lane::new(10, Stage::New), Lane::new(2, Stage::New)];
-        let (mut loss, mut rng) = (Loss::new(lanes[0]), fastrand::Rng::with_seed(3));
+        let (mut loss, mut rng) = (Loss::new(), fastrand::Rng::with_seed(3));
         let (mut offered, mut cut) = ([0.0; 2], [0.0; 2]);
         for _ in 0..20_000 {
             let class = usize::from(rng.f32() < urgent_share);
             offered[class] += 1.0;
-            cut[class] += f32::from(!loss.admit(lanes[class], share));
+            cut[class] += f32::from(!loss.admit(lanes[class], class == 1, share));
         }
         assert!(((cut[0] + cut[1]) / 20_000.0 - share).abs() < 0.005, "{cut:?} for {share}");
         [cut[0] / offered[0], cut[1] / offered[1]]

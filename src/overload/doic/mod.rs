@@ -6,5 +6,5 @@ mod obeyed;
 mod sent;
 
 pub use avps::{Abatement, Features, Report, Scope};
-pub use obeyed::{Passage, Reports, Subject};
-pub use sent::Reporter;
+pub use obeyed::{Delivery, Passage, Reports, Subject};
+pub use sent::{Group, OwnReports};

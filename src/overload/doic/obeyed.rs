@@ -3,18 +3,21 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use fastrand::Rng;
+
 use super::loss::Loss;
 use super::{Abatement, Report, Scope};
 use crate::overload::{Lane, PriorityBucket};
+use crate::routing::ServerId;
 use crate::time::Time;
 
 /// After a report times out, traffic comes back over this time. For a 100% report that is the probing of §5.2.2.
 const RAMP: Duration = Duration::from_secs(3);
-/// After a report ends, older ones may still be on their way. Later, a low number means a new overload.
+/// After a report ends, older ones may still be on their way. Later, any other report is a new overload.
 const STRAGGLER_TIME: Duration = Duration::from_secs(2);
 /// An ended report is remembered for this long after its last repeat, so that repeats cannot revive it.
 const REPEAT_MEMORY: Duration = Duration::from_secs(10);
-const MAX_ENTRIES: usize = 4096;
+const MAX_TOPICS: usize = 4096;
 
 /// What a report is about. Names are hashes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -29,19 +32,31 @@ pub struct Subject {
 #[derive(Clone, Copy, Debug)]
 pub struct Passage {
     lane: Lane,
+    protected: bool,
     /// The share of traffic that earlier loss reports let through.
     surviving: f32,
 }
 
 impl Passage {
-    pub fn new(lane: Lane) -> Passage {
-        Passage { lane, surviving: 1.0 }
+    pub fn new(lane: Lane, protected: bool) -> Passage {
+        Passage { lane, protected, surviving: 1.0 }
     }
 }
 
-pub struct ActiveReport<'a> {
+/// How a report came.
+#[derive(Clone, Copy, Debug)]
+pub struct Delivery {
+    pub source: ServerId,
+    /// Of the request that was answered, and whether that offered the rate algorithm.
+    pub originator: u64,
+    pub offered_rate: bool,
+    /// The lane of unmarked traffic.
+    pub ordinary: Lane,
+}
+
+pub struct ActiveReport {
     pub subject: Subject,
-    pub reporter: &'a str,
+    pub source: ServerId,
     pub reduction_percent: Option<f64>,
     pub max_rate: Option<u32>,
     pub time_left: Duration,
@@ -52,20 +67,27 @@ type Key = (Subject, Option<u64>);
 
 #[derive(Debug, Default)]
 pub struct Reports {
-    entries: HashMap<Key, Entry, foldhash::fast::RandomState>,
+    topics: HashMap<Key, Topic, foldhash::fast::RandomState>,
+}
+
+/// Several servers may report on one realm, each with numbers of its own. The latest word counts, and only once.
+#[derive(Debug)]
+struct Topic {
+    /// One for each source, the latest last.
+    entries: Vec<Entry>,
+    loss: Loss,
+    bucket: PriorityBucket,
 }
 
 #[derive(Debug)]
 struct Entry {
-    reporter: String,
-    sequence: u64,
-    abatement: Abatement,
+    source: ServerId,
+    report: Report,
+    offered_rate: bool,
     expires: Time,
     /// When the ramp after `expires` is over.
     ends: Time,
     last_repeat: Time,
-    loss: Loss,
-    bucket: PriorityBucket,
 }
 
 impl Entry {
@@ -74,100 +96,126 @@ impl Entry {
         if now < self.expires { 1.0 } else { (self.ends - now).as_secs_f32() / RAMP.as_secs_f32() }
     }
 
-    fn is_superseded_by(&self, sequence: u64, now: Time) -> bool {
+    fn is_superseded_by(&self, new: &Report, now: Time) -> bool {
         const NEAR: u64 = u64::MAX / 100;
-        let rolled_over = self.sequence >= u64::MAX - NEAR && sequence <= NEAR;
-        let new_overload = sequence < self.sequence && now >= self.expires + STRAGGLER_TIME;
-        sequence > self.sequence || rolled_over || new_overload
+        let rolled_over = self.report.sequence >= u64::MAX - NEAR && new.sequence <= NEAR;
+        let new_overload = *new != self.report && now >= self.expires + STRAGGLER_TIME;
+        new.sequence > self.report.sequence || rolled_over || new_overload
+    }
+}
+
+impl Topic {
+    fn in_force(&self, now: Time) -> Option<&Entry> {
+        self.entries.last().filter(|entry| now < entry.ends)
     }
 }
 
 impl Reports {
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.entries.is_empty()
+        self.topics.is_empty()
     }
 
-    /// `originator` is of the request that was answered. `ordinary` is the lane of unmarked traffic.
-    pub fn update(&mut self, subject: Subject, originator: u64, report: Report, by: &str, ordinary: Lane, now: Time) {
+    pub fn update(&mut self, subject: Subject, report: Report, delivery: Delivery, now: Time) {
+        let Delivery { source, originator, offered_rate, ordinary } = delivery;
         let (for_all, for_one) = ((subject, None), (subject, Some(originator)));
-        for key in [for_all, for_one] {
-            if let Some(entry) = self.entries.get_mut(&key)
-                && !entry.is_superseded_by(report.sequence, now)
-            {
-                entry.last_repeat = now;
-                return;
-            }
-        }
-        let (key, replaced, rate) = match report.abatement {
+        let (key, other, rate) = match report.abatement {
             Abatement::Rate(rate) => (for_one, for_all, rate),
             Abatement::Loss(_) => (for_all, for_one, 0),
         };
-        self.entries.remove(&replaced);
-        if self.entries.len() >= MAX_ENTRIES && !self.entries.contains_key(&key) {
+        // The server has changed its algorithm only if it had the choice both times. A loss that it gave to a client
+        // who knows nothing else leaves another's rate alone.
+        let is_rival =
+            |entry: &Entry, at: Key| entry.source == source && (at == key || offered_rate && entry.offered_rate);
+        let mut is_repeat = false;
+        for at in [key, other] {
+            let entries = self.topics.get_mut(&at).into_iter().flat_map(|topic| &mut topic.entries);
+            match { entries }.find(|entry| is_rival(entry, at)) {
+                Some(entry) if !entry.is_superseded_by(&report, now) => (entry.last_repeat, is_repeat) = (now, true),
+                // Also if the report is known already, from an answer to another originator.
+                Some(entry) if at == other => {
+                    (entry.expires, entry.ends) = (entry.expires.min(now), entry.ends.min(now))
+                }
+                _ => {}
+            }
+        }
+        if is_repeat || self.topics.len() >= MAX_TOPICS && !self.topics.contains_key(&key) {
             return;
         }
-        let entry = self.entries.entry(key).or_insert_with(|| Entry {
-            reporter: by.into(),
-            sequence: 0,
-            abatement: report.abatement,
-            expires: now,
-            ends: now,
-            last_repeat: now,
-            loss: Loss::new(ordinary),
-            bucket: PriorityBucket::new(rate, ordinary),
-        });
-        entry.bucket.set_rate(rate);
-        (entry.sequence, entry.abatement, entry.last_repeat) = (report.sequence, report.abatement, now);
-        entry.expires = now + report.validity;
-        entry.ends = if report.validity.is_zero() { now } else { entry.expires + RAMP };
+        let new = || Topic { entries: Vec::new(), loss: Loss::new(), bucket: PriorityBucket::new(rate, ordinary) };
+        let (topic, expires) = (self.topics.entry(key).or_insert_with(new), now + report.validity);
+        let ends = if report.validity.is_zero() { now } else { expires + RAMP };
+        topic.bucket.set_rate(rate, now);
+        topic.entries.retain(|entry| entry.source != source);
+        topic.entries.push(Entry { source, report, offered_rate, expires, ends, last_repeat: now });
     }
 
     /// Whether the request survives. A peer report is credited with what the others took (RFC 8581 §5).
     pub fn admit(
         &mut self,
         subject: Subject,
-        originator: impl FnOnce() -> u64,
+        originator: u64,
         passage: &mut Passage,
         now: Time,
-        rng: &mut fastrand::Rng,
+        rng: &mut Rng,
     ) -> bool {
-        let key = if self.entries.contains_key(&(subject, None)) { None } else { Some(originator()) };
-        let Some(entry) = self.entries.get_mut(&(subject, key)).filter(|entry| now < entry.ends) else { return true };
-        let strength = entry.strength(now);
-        let percent = match entry.abatement {
+        let mut keys = [(subject, Some(originator)), (subject, None)].into_iter();
+        let found = keys.find_map(|key| {
+            self.topics.get(&key)?.in_force(now).map(|entry| (key, entry.report.abatement, entry.strength(now)))
+        });
+        let Some((topic, (_, abatement, strength))) = found.and_then(|found| self.topics.get_mut(&found.0)).zip(found)
+        else {
+            return true;
+        };
+        let percent = match abatement {
             Abatement::Loss(percent) => percent,
             Abatement::Rate(0) => 100,
-            Abatement::Rate(_) => return entry.bucket.admit(passage.lane, now) || rng.f32() >= strength,
+            Abatement::Rate(_) => return topic.bucket.admit(passage.lane, now) || rng.f32() >= strength,
         };
         let mut passing = 1.0 - strength * f32::from(percent) / 100.0;
         if subject.scope == Scope::Peer {
             passing = (passing / passage.surviving).min(1.0);
         }
         passage.surviving *= passing;
-        entry.loss.admit(passage.lane, 1.0 - passing)
+        topic.loss.admit(passage.lane, passage.protected, 1.0 - passing)
     }
 
     /// Whether any report asks for less of this application.
     pub fn is_limiting(&self, application: u32, now: Time) -> bool {
-        self.entries.iter().any(|((subject, _), entry)| {
-            subject.application == application && now < entry.ends && entry.abatement != Abatement::Loss(0)
-        })
+        self.active(now)
+            .any(|active| active.subject.application == application && active.reduction_percent != Some(0.0))
+    }
+
+    pub fn end_those_of(&mut self, source: ServerId) {
+        self.retain(|entry| entry.source != source);
     }
 
     pub fn forget_old(&mut self, now: Time) {
-        self.entries.retain(|_, entry| now < entry.ends.max(entry.last_repeat) + REPEAT_MEMORY);
+        self.retain(|entry| now < entry.ends.max(entry.last_repeat) + REPEAT_MEMORY);
     }
 
-    pub fn active(&self, now: Time) -> impl Iterator<Item = ActiveReport<'_>> {
-        self.entries.iter().filter(move |(_, entry)| now < entry.ends).map(move |((subject, _), entry)| {
-            let (reduction_percent, max_rate) = match entry.abatement {
+    pub fn active(&self, now: Time) -> impl Iterator<Item = ActiveReport> {
+        self.topics.iter().filter_map(move |(&(subject, _), topic)| {
+            let entry = topic.in_force(now)?;
+            let (reduction_percent, max_rate) = match entry.report.abatement {
                 Abatement::Loss(percent) => (Some(f64::from(entry.strength(now) * f32::from(percent))), None),
                 Abatement::Rate(rate) => (None, Some(rate)),
             };
-            let time_left = entry.expires - now;
-            ActiveReport { subject: *subject, reporter: &entry.reporter, reduction_percent, max_rate, time_left }
+            Some(ActiveReport {
+                subject,
+                source: entry.source,
+                reduction_percent,
+                max_rate,
+                time_left: entry.expires - now,
+            })
         })
+    }
+
+    fn retain(&mut self, keep: impl Fn(&Entry) -> bool) {
+        self.topics.retain(|_, topic| {
+            topic.entries.retain(&keep);
+            !topic.entries.is_empty()
+        });
     }
 }
 
@@ -184,7 +232,8 @@ mod tests {
     fn receive(reports: &mut Reports, sequence: u64, percent: u8, validity: u64, seconds: f32) -> Option<f64> {
         let (validity, abatement) = (Duration::from_secs(validity), Abatement::Loss(percent));
         let report = Report { scope: Scope::Host, sequence, validity, abatement };
-        reports.update(HOST, 0, report, "hss", Lane::default(), at(seconds));
+        let delivery = Delivery { source: ServerId(0), originator: 0, offered_rate: true, ordinary: Lane::default() };
+        reports.update(HOST, report, delivery, at(seconds));
         reports.forget_old(at(seconds));
         reports.active(at(seconds)).next().and_then(|active| active.reduction_percent)
     }

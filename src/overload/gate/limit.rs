@@ -1,304 +1,434 @@
-//! The adaptive limit on one server's pending requests.
-//!
-//! It keeps a short queue at the server: long enough that the server never idles, short enough that an emergency
-//! request is not stuck in it. The signal is how far the *fastest* answer of a round lags the server's base latency.
-//! That ignores slow commands and jitter, since only a standing queue delays every request.
+//! The adaptive limit on one server's pending requests: what the server delivers, times a margin, below any wall.
+//! Times are in seconds.
 
 use std::time::Duration;
 
-use crate::time::{Time, nanos};
+use super::baseline::{Baseline, Class};
+use super::trial::{Margin, Tally, Trial};
+use super::wall::Wall;
+use super::{Bound, Outcome, Place};
+use crate::time::Time;
 
-/// The queueing delay to keep at a saturated server.
-const TARGET: f64 = 10e6;
-/// The target grows, to double at most, by this share of the time that important requests wait at the relay. Other
-/// instances see the server's queue grow and give way, so the one with the more pressing work gets the larger share.
-const URGENCY: f64 = 0.04;
-/// A long path varies more, so its target is this share of the base latency, up to double.
-const TARGET_SHARE: f64 = 0.5;
+/// Few enough for a server with one thread, and a doubling from an ordinary one.
+const INITIAL: f32 = 4.0;
+/// The wide margin is the queue that delays by this share of the promise on average, which keeps the p99 within it.
+const DELAY: f32 = 0.15;
+/// The share for a server that needs a queue to keep all its threads busy, and for a load that may just fit.
+const NEEDED_DELAY: f32 = 0.3;
+const NEAR_DELAY: f32 = 0.5;
+/// Even a server with a queue for each thread needs no more than this many waiting for each.
+const NEEDED_QUEUE: f32 = 3.0;
+/// The tight margin, which only covers the error in the costs.
+const TIGHT: f32 = 1.1;
+/// A server has room below this share of what it delivers. A dip goes lower, since the costs are then in doubt,
+/// and lower again once they have proved too high.
+const ROOM: f32 = 0.9;
+const DIP: f32 = 0.8;
+const DEEP_DIP: f32 = 0.6;
+/// Failures begin before a server is full, so their wall may go this low, and their dip lower again.
+const FAILURE_FLOOR: f32 = 0.75;
+const FAILURE_DIP: f32 = 0.65;
+/// A dip goes on while each step, which is a cycle or so many answers, lowers the costs by this much.
+const DIP_FALL: f32 = 0.12;
+const DIP_ANSWERS: f32 = 200.0;
+/// It has at most so many steps, and the next waits for twice as many cycles.
+const DIP_STEPS: u8 = 8;
+/// A round is at least so many answers, so that chance alone does not move the limit.
+const ROUND: f32 = 10.0;
+/// What is delivered is a mean over so many answers, or this long if that is more: several rounds, and a wave of steps.
+const RECENT: (f32, f32) = (64.0, 0.4);
+/// Each half of a probe takes so many answers. It begins when what is delivered falls below half of the best.
+const PROBE: f32 = 48.0;
+/// While answers take less than this many times their cost, the limit grows by at least 30% in a round.
+const UNSTRETCHED: f32 = 1.15;
 
-const INITIAL: f64 = 32.0;
-const AFTER_RECOVERY: f64 = 8.0;
-/// One being served and one ready to be. Only delay, which shows that the server has other work, cuts below it.
-const MINIMUM: f64 = 2.0;
-/// How much of a limit that is not in use is left after a round.
-const LAPSE: f64 = 0.7;
+/// How much is asked of the server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Demand {
+    Ordinary,
+    /// A queue has stood for a while, and a little more throughput would clear it.
+    Near,
+    /// Its pool is refusing requests.
+    Storm,
+}
 
-const BATCH_GAP: Duration = Duration::from_millis(1);
-const ROUND_BATCHES: u32 = 8;
-/// Enough for a round of [`LONG_ROUND`].
-const FEW_BATCHES: u32 = 3;
-const LONG_ROUND: Duration = Duration::from_millis(100);
-/// The fastest of a few uneven answers lags the base by chance: by up to this many times their spread over their number.
-const CHANCE: f64 = 5.0;
-const ROUND_TIME: Duration = Duration::from_millis(10);
-/// Requests sent this soon after a change of the limit still see the old queue.
-const SETTLE: Duration = Duration::from_millis(1);
+/// While it lasts, less is sent than the server delivers, to measure the costs anew.
+#[derive(Clone, Copy, Debug)]
+struct Dip {
+    step: u8,
+    /// Of this step.
+    seen: Tally,
+    last_total: f32,
+    is_deep: bool,
+}
 
-/// A saturated server hides its base latency, so the queue is drained now and then. All instances do it at the same
-/// wall-clock times: one that measured alone would take the others' queue for distance.
-const PROBE_PERIOD: Duration = Duration::from_secs(4);
-const PROBE_TIME: Duration = Duration::from_millis(25);
-/// In targets. A lesser delay that cuts do not cure is taken for another instance's queue.
-const STUBBORN: f64 = 1.5;
-/// Rounds without a queue, after which the limit doubles again.
-const CALM_ROUNDS: u8 = 3;
-/// After a 3004 the limit only creeps up for this long.
-const CAUTION: Duration = Duration::from_secs(1);
+/// The limit is doubled, to tell a server that has less capacity from one that has moved further away.
+#[derive(Clone, Copy, Debug, Default)]
+struct Probe {
+    /// With latency for time: while the change sets in, before the doubling, while that sets in, and after.
+    parts: [Tally; 4],
+    part: usize,
+}
 
 #[derive(Debug)]
 pub struct Limit {
-    limit: f64,
-    ceiling: f64,
-    /// The latency with no queue, in nanoseconds.
-    base: u64,
-    /// The smoothed mean latency, in nanoseconds. Zero until known.
-    usual: f64,
-    round: Round,
-    calm_rounds: u8,
-    cuts: Option<Cuts>,
-    /// How many of the last round's pending requests were being served or travelling, rather than queued.
-    unqueued: f64,
-    /// While probing: the limit to return to.
-    probe: Option<f64>,
-    next_probe: Time,
-    /// The wall-clock time at [`Time::ZERO`].
-    epoch: Duration,
-    cautious_until: Time,
-}
-
-/// How things stood before the present run of cuts.
-#[derive(Debug)]
-struct Cuts {
-    limit: f64,
-    used: f64,
-    delay: f64,
-}
-
-/// Only requests sent during the round are sampled, so that it shows the effect of the present limit.
-#[derive(Debug, Default)]
-struct Round {
-    samples_from: Time,
-    samples: u32,
-    /// Answers that come together share any stall on their way, so they are one piece of evidence.
-    batches: u32,
-    last_batch: Time,
-    fastest: u64,
-    total: u64,
-    most_pending: usize,
-    /// Whether a request was held back.
-    binding: bool,
-    urgent_wait: Duration,
-}
-
-impl Round {
-    fn starting(now: Time) -> Round {
-        Round { samples_from: now + SETTLE, fastest: u64::MAX, ..Round::default() }
-    }
+    /// Requests sent before then teach nothing.
+    born: Time,
+    baseline: Baseline,
+    trial: Trial,
+    wall: Wall,
+    dip: Option<Dip>,
+    cycles_since_dip: u8,
+    demand: Demand,
+    /// Queued requests whose registrations are under way.
+    begun: u32,
+    /// The limit with the wide margin and no wall, and the limit in force.
+    wide: f32,
+    places: u32,
+    margin: Margin,
+    is_growing: bool,
+    /// Whether the limit has bound from the start, so that the server has never been seen at ease.
+    is_cold: bool,
+    recent: Tally,
+    /// The most that was lately delivered while the limit bound.
+    best: f32,
+    probe: Option<Probe>,
+    round: Tally,
+    round_latency: f32,
+    last_answer: Time,
+    usual_latency: f32,
+    /// Whether the limit has held a request back in this round, and in this cycle.
+    has_bound: (bool, bool),
+    /// The most that were pending in this cycle.
+    peak: u32,
 }
 
 impl Limit {
-    pub fn new(ceiling: u32, epoch: Duration, now: Time) -> Limit {
-        Limit {
-            limit: INITIAL,
-            ceiling: f64::from(ceiling),
-            base: u64::MAX,
-            usual: 0.0,
-            round: Round::starting(now),
-            calm_rounds: CALM_ROUNDS,
-            cuts: None,
-            unqueued: 0.0,
-            probe: None,
-            next_probe: next_probe(epoch, now),
-            epoch,
-            cautious_until: Time::ZERO,
-        }
+    pub fn new(epoch: Duration) -> Limit {
+        let (baseline, wall, dip, begun, recent, round, round_latency, last_answer, usual_latency, has_bound, peak) =
+            Default::default();
+        #[rustfmt::skip]
+        let limit = Limit {
+            trial: Trial::new(epoch), cycles_since_dip: u8::MAX, demand: Demand::Ordinary, wide: INITIAL,
+            places: INITIAL as u32, margin: Margin::Wide, is_growing: true, is_cold: true, born: Time::ZERO, best: 0.0, probe: None, baseline, wall, dip, begun, recent, round,
+            round_latency, last_answer, usual_latency, has_bound, peak,
+        };
+        limit
     }
 
-    /// The slow start of a server that is back.
-    pub fn restart(&mut self, now: Time) {
-        *self = Limit { limit: AFTER_RECOVERY, usual: self.usual, ..Limit::new(self.ceiling as u32, self.epoch, now) };
-    }
-
-    pub fn set_ceiling(&mut self, ceiling: u32) {
-        self.ceiling = f64::from(ceiling);
+    /// The slow start of a server that is back. Its costs are kept until they prove wrong.
+    pub fn restart(&mut self) {
+        self.trial.forget();
+        (self.wide, self.wall, self.recent, self.is_growing) = (INITIAL, Wall::default(), Tally::default(), true);
+        self.best = 0.0;
+        self.resize();
     }
 
     #[inline]
-    pub fn get(&self) -> usize {
-        self.limit.min(self.ceiling) as u32 as usize
+    pub fn places(&self) -> u32 {
+        self.places
     }
 
-    /// Priority traffic need not wait for a free place, which a small server has only every few milliseconds.
     #[inline]
-    pub fn for_priority(&self, now: Time) -> usize {
-        // Beyond a limit that a 3004 has set, it would only get another.
-        if now < self.cautious_until { self.get() } else { self.get() + self.get() / 4 + 1 }
+    pub fn baseline(&self) -> &Baseline {
+        &self.baseline
     }
 
-    /// Whether the limit has found the server's capacity, rather than still growing toward it.
+    pub fn wall(&self) -> Option<Bound> {
+        self.wall.standing().map(|(_, cause)| cause)
+    }
+
+    /// Answers per second while the server has work.
     #[inline]
-    pub fn is_settled(&self, now: Time) -> bool {
-        self.calm_rounds == 0 || self.limit >= self.ceiling || now < self.cautious_until
+    pub fn rate(&self) -> f32 {
+        (self.recent.answers / self.recent.time).max(self.places as f32 / self.baseline.allowed())
     }
 
     pub fn usual_latency(&self) -> Duration {
-        Duration::from_nanos(self.usual as u64)
-    }
-
-    pub fn base_latency(&self) -> Duration {
-        if self.base == u64::MAX { Duration::ZERO } else { Duration::from_nanos(self.base) }
+        Duration::from_secs_f32(self.usual_latency)
     }
 
     #[inline]
-    pub fn handle_sent(&mut self, pending: usize) {
-        self.round.most_pending = self.round.most_pending.max(pending);
+    pub fn is_growing(&self) -> bool {
+        self.is_growing && self.wall.standing().is_none() || self.probe.is_some()
     }
 
+    /// Priority traffic has a reserve, so that it need not wait for an answer, but does not cross a wall.
     #[inline]
-    pub fn handle_held_back(&mut self) {
-        self.round.binding = true;
-    }
-
-    /// Priority traffic, or a step of a registration that another instance let in, was held back for this long.
-    #[inline]
-    pub fn handle_urgent_wait(&mut self, waited: Duration) {
-        self.round.urgent_wait = self.round.urgent_wait.max(waited);
-    }
-
-    /// An answer that took the server's normal work.
-    #[inline]
-    pub fn handle_answer(&mut self, sent: Time, now: Time) {
-        let latency = now.nanos_since(sent);
-        self.base = self.base.min(latency);
-        if self.round.binding && self.is_doubling(now) && ((latency - self.base) as f64) < self.calm() {
-            self.limit = (self.limit + 1.0).min(self.ceiling);
+    pub fn admits(&mut self, taken: u32, protected: bool) -> bool {
+        if taken < self.places {
+            return true;
         }
-        if now >= self.next_probe {
-            self.probe_on_schedule(now);
+        self.has_bound = (true, true);
+        protected && taken < if self.wall().is_some() { self.size() + 0.5 } else { 1.25 * self.size() + 2.0 } as u32
+    }
+
+    /// Returns whether the server has room for it, and the margin that it is a trial of. `is_bound`: others wait.
+    #[inline]
+    pub fn handle_sent(&mut self, taken: u32, is_bound: bool, now: Time) -> (bool, Option<Margin>) {
+        self.peak = self.peak.max(taken);
+        if !is_bound {
+            self.last_answer = if taken == 1 { now } else { self.last_answer };
+            return (taken <= self.room(), None);
         }
-        let round = &mut self.round;
-        if sent < round.samples_from {
+        let has_room = self.margin == Margin::Wide && taken.max(self.places) <= self.room();
+        let is_trial = self.may_try() && self.trial.is_running() && self.size() > 1.15 * self.tight();
+        (has_room, is_trial.then_some(self.margin))
+    }
+
+    /// `is_excused`: it sat through a pause of the server's.
+    #[inline]
+    pub fn handle_answer(&mut self, place: &Place, outcome: Outcome, is_excused: bool, now: Time) {
+        let (class, allowed) = (Class(place.kind, outcome == Outcome::Success), self.baseline.allowed());
+        if place.sent < self.born {
             return;
         }
-        round.samples += 1;
-        round.total += latency;
-        round.fastest = round.fastest.min(latency);
-        if now >= round.last_batch + BATCH_GAP {
-            (round.batches, round.last_batch) = (round.batches + 1, now);
+        let mut latency = now.nanos_since(place.sent) as f32 * 1e-9;
+        let mut gap = now.nanos_since(std::mem::replace(&mut self.last_answer, now)) as f32 * 1e-9;
+        if is_excused {
+            (latency, gap) = (latency.min(4.0 * allowed), gap.min(self.usual_latency));
         }
-        let length = match round.batches {
-            ..FEW_BATCHES => return,
-            ROUND_BATCHES.. if self.probe.is_some() => PROBE_TIME,
-            ROUND_BATCHES.. => ROUND_TIME,
-            _ => LONG_ROUND,
+        let cost = match outcome {
+            // A failure is work done only as far as such failures are usual.
+            Outcome::Failure => {
+                let (_, usual) = self.baseline.trouble(class);
+                latency.min(allowed) * usual / (usual + self.wall.excess().max(1e-3))
+            }
+            _ => {
+                let crowd = (!place.had_room).then_some(place.pending);
+                self.baseline.learn_cost(class, latency, crowd, self.is_cold && place.pending <= INITIAL as u32)
+            }
         };
-        if now.nanos_since(round.samples_from) >= round.fastest + nanos(length) {
+        // A round holds all answers of one moment, and lasts long enough for the slowest class to appear in it.
+        let shortest = (0.7 * self.baseline.summary().slowest).max(0.5 * self.usual_latency).max(0.002);
+        let fewest = if self.is_starting() { ROUND.min(self.wide) } else { ROUND };
+        if gap > 0.0 && self.round.answers >= fewest && self.round.time >= shortest {
             self.end_round(now);
         }
+        self.round.add(1.0, cost, gap);
+        self.round_latency += latency;
+        if let Some(margin) = place.trial.filter(|_| !is_excused && self.dip.is_none()) {
+            self.trial.count(margin, cost, latency, place.pending);
+        }
+        if !is_excused && place.is_held() {
+            self.usual_latency += (latency - self.usual_latency) / 16.0;
+            // What used the reserve waited for other priority traffic, which a lower limit would not mend.
+            let leeway = match self.demand {
+                _ if place.had_room => 1.0,
+                _ if place.urgent_try.is_some() && place.pending > self.places => 2.0,
+                Demand::Near => 1.5,
+                _ => 1.0,
+            };
+            let late =
+                (latency > allowed && latency > leeway * self.baseline.allowed_for(class)).then_some(Bound::Latency);
+            self.count(place, if outcome == Outcome::Failure { Some(Bound::Failures) } else { late }, now);
+        }
     }
 
-    /// A 3004, with `pending` other requests at the server: evidently as many as it takes.
-    pub fn handle_busy(&mut self, pending: usize, now: Time) {
-        self.limit = (pending as f64).clamp(self.limit * 0.9, self.limit).max(MINIMUM);
-        self.cautious_until = now + CAUTION;
-    }
-
-    /// A timeout during which the server answered nothing else either.
-    pub fn handle_timeout(&mut self) {
-        self.limit = (self.limit * 0.9).max(MINIMUM);
-    }
-
+    /// Of a request's end: `None` if it was answered properly and in time.
     #[inline]
-    fn target(&self) -> f64 {
-        (TARGET_SHARE * self.base as f64).clamp(TARGET, 2.0 * TARGET)
+    pub fn count(&mut self, place: &Place, trouble: Option<Bound>, now: Time) {
+        let class = Class(place.kind, place.is_later);
+        if place.had_room {
+            self.baseline.learn_trouble(class, trouble.is_some());
+        }
+        let crowded_at = (!place.had_room && self.dip.is_none() && self.probe.is_none()).then_some(place.sent);
+        let is_alarm = self.wall.count(trouble.is_some(), crowded_at, self.baseline.trouble(class), &self.recent);
+        if let Some(cause) = trouble.filter(|_| is_alarm) {
+            let wall = self.wall.cut(self.size().min(self.peak.max(place.pending) as f32), cause, now);
+            // Trouble that outlasts a cut to the floor is the server's own, or the server has changed.
+            let is_massive = self.wall.excess() > 0.5;
+            if wall < self.floor() && (is_massive || self.cycles_since_dip > 2 * DIP_STEPS) {
+                self.begin_dip(is_massive);
+            }
+            self.resize();
+        }
     }
 
-    /// A delay below this is no sign of a queue.
-    #[inline]
-    fn calm(&self) -> f64 {
-        self.target() / 2.0
-    }
-
-    #[inline]
-    fn is_doubling(&self, now: Time) -> bool {
-        self.calm_rounds >= CALM_ROUNDS && self.probe.is_none() && now >= self.cautious_until
+    pub fn handle_tick(&mut self, taken: u32, demand: Demand, begun: u32, now: Time) {
+        (self.peak, self.demand, self.begun) = (self.peak.max(taken), demand, begun);
+        let before = self.baseline.summary().total;
+        self.baseline.summarise();
+        if self.dip.is_some() {
+            (self.recent.work, self.best) = (self.recent.work * self.baseline.summary().total / before, 0.0);
+        }
+        if self.trial.handle_tick(self.baseline.summary(), now) {
+            self.end_cycle();
+        }
+        self.margin = if self.may_try() { self.trial.margin() } else { Margin::Wide };
+        self.resize();
     }
 
     fn end_round(&mut self, now: Time) {
-        let round = std::mem::replace(&mut self.round, Round::starting(now));
-        self.round.binding = round.binding && self.is_doubling(now) && round.most_pending >= self.get();
-        let mean = (round.total as f64 / f64::from(round.samples)).max(1.0);
-        self.usual = if self.usual == 0.0 { mean } else { 0.75 * self.usual + 0.25 * mean };
-        if let Some(before_probe) = self.probe.take() {
-            return self.end_probe(before_probe, round.fastest, now);
+        let (round, has_bound) = (std::mem::take(&mut self.round), std::mem::take(&mut self.has_bound.0));
+        let latency = std::mem::take(&mut self.round_latency);
+        let has_room = latency < UNSTRETCHED * round.work;
+        let (costs, is_wide) = (*self.baseline.summary(), self.margin == Margin::Wide && self.dip.is_none());
+        self.best = self.delivered().max(if has_bound || !has_room { self.best } else { 0.0 });
+        if is_wide && self.probe(round, latency, has_bound) {
+            *self = Limit { born: now, wide: self.places as f32, ..Limit::new(self.trial.epoch()) };
+            return self.resize();
         }
-
-        let by_chance = CHANCE * (mean - round.fastest as f64) / f64::from(round.samples);
-        let delay = ((round.fastest - self.base) as f64 - by_chance).max(0.0);
-        self.calm_rounds = if delay < self.calm() { self.calm_rounds.saturating_add(1) } else { 0 };
-        let used = self.limit.min(round.most_pending as f64);
-        let is_stubborn = self.is_stubborn(delay, round.most_pending as f64);
-
-        // By Little's law, scaling the pending requests like this brings the delay to the target. The square root
-        // favours the smaller of two limits on one server, so that instances converge on equal shares.
-        let target = self.target() + (URGENCY * nanos(round.urgent_wait) as f64).min(TARGET);
-        let ideal = used * (1.0 + (target - delay) / mean) + used.sqrt() / 4.0;
-        if delay > target && ideal < used {
-            self.limit = ideal.max(self.limit / 4.0);
-        } else if round.binding && now < self.cautious_until {
-            self.limit += 1.0;
-        } else if round.binding {
-            self.limit = ideal.clamp(self.limit, 2.0 * self.limit);
+        if let Some(dip) = &mut self.dip {
+            dip.seen.add(round.answers, round.work, round.time);
+            if dip.seen.answers > DIP_ANSWERS.max(4.0 * self.places as f32) {
+                self.review_dip();
+            }
+        }
+        let surely = round.delivered() * (1.0 - (costs.variation / round.answers).sqrt());
+        if has_bound && is_wide && surely > UNSTRETCHED * self.delivered() {
+            self.recent.keep(0.4);
+        }
+        // What is delivered under a limit that is too low on purpose says nothing of the server.
+        if is_wide || self.dip.is_none() && self.trial.favours_tight() || self.recent.answers == 0.0 {
+            self.recent.keep((RECENT.0 / self.recent.answers).max(RECENT.1 / self.recent.time).min(1.0));
+            self.recent.add(round.answers, round.work, round.time);
+        }
+        if self.margin == Margin::Tight && self.delivered() < 0.75 * self.trial.proven() {
+            // Another instance has taken what this one left.
+            self.trial.dismiss();
+        }
+        let queue_for = |delay: f32| delay * self.baseline.promise() / costs.mean;
+        let queue = match self.demand {
+            Demand::Near if !has_room => queue_for(NEAR_DELAY),
+            _ if self.trial.tight_is_below(0.9) => queue_for(DELAY).max(queue_for(NEEDED_DELAY).min(NEEDED_QUEUE)),
+            _ => queue_for(DELAY),
+        };
+        let is_spurt = has_bound && has_room && is_wide;
+        // The queue goes partly by the best, or an instance that loses some of its share to another would go on to lose all.
+        let wanted = self.delivered() + queue * (self.best.max(self.delivered()) * self.delivered()).sqrt();
+        // A server that drops what it has no room for is never stretched, but delivers far less than it is sent.
+        let wanted = if is_spurt && round.delivered() > 0.65 * self.places as f32 {
+            wanted.max(1.3 * self.places as f32)
         } else {
-            // A storm fills the whole limit before any answer can tell, so what is not in use lapses. A server
-            // does at least one request per base latency.
-            let harmless = (TARGET / self.base as f64).max(1.5 * used).max(MINIMUM + 1.0);
-            self.limit = harmless.clamp(LAPSE * self.limit, self.limit);
+            wanted
+        };
+        self.is_growing = !has_bound || is_spurt || self.is_starting();
+        if self.probe.is_none() && (wanted > self.wide || has_bound && !has_room && !self.is_starting()) {
+            // Once requests queue, a wall may be near: a quarter more for each time that answers can come back.
+            let step = if has_room || self.is_starting() {
+                4.0
+            } else {
+                1.0 + (0.25 * round.time / self.usual_latency).min(0.5)
+            };
+            self.wide = wanted.min((step * self.wide.min(self.peak as f32 + 1.0)).max(self.wide)).max(1.0);
         }
-        self.limit = self.limit.min(self.ceiling).max(1.0);
-        self.unqueued = used * (mean - delay) / mean;
-        if is_stubborn {
-            self.begin_probe(now);
+        self.resize();
+    }
+
+    /// Returns whether the server has proved to have room at latencies that its costs call a long queue.
+    fn probe(&mut self, round: Tally, latency: f32, has_bound: bool) -> bool {
+        let is_wanted = has_bound
+            && !self.wall.is_of_failures()
+            && self.baseline.guessed_at().is_none()
+            && round.delivered() < self.best / 2.0;
+        self.probe = self.probe.filter(|probe| probe.part > 1 || is_wanted).or(is_wanted.then(Probe::default));
+        let Some(Probe { parts, part }) = &mut self.probe else { return false };
+        parts[*part].add(round.answers, round.work, latency);
+        *part += usize::from(parts[*part].answers >= if *part % 2 == 0 { self.places as f32 } else { PROBE });
+        let ([_, before, _, after], is_over) = (*parts, *part == parts.len());
+        if is_over {
+            (self.probe, self.best) = (None, self.delivered());
+        }
+        is_over && UNSTRETCHED * after.delivered() > before.delivered()
+    }
+
+    fn end_cycle(&mut self) {
+        let (peak, costs) = (std::mem::take(&mut self.peak), *self.baseline.summary());
+        self.baseline.age(false);
+        self.best *= 0.99;
+        self.cycles_since_dip = self.cycles_since_dip.saturating_add(1);
+        if self.dip.is_some() {
+            self.review_dip();
+        } else if self.is_unsure() && self.has_settled() && self.may_try() && self.cycles_since_dip > 2 * DIP_STEPS {
+            self.begin_dip(true);
+        } else {
+            self.wall.creep(self.floor(), self.wide);
+        }
+        // A limit that is not used sinks to what a sudden storm could fill without delaying anyone much.
+        if !std::mem::take(&mut self.has_bound.1) && peak > 0 && self.recent.answers > 3.0 * ROUND {
+            let harmless = (DELAY * self.baseline.promise() / costs.slowest).max(1.5 * peak as f32).max(3.0);
+            (self.wide, self.is_cold, self.best) = (harmless.clamp(0.7 * self.wide, self.wide), false, 0.0);
+            self.trial.forget();
         }
     }
 
-    /// Whether deep cuts have done nothing for the delay, so that the base latency is in doubt.
-    fn is_stubborn(&mut self, delay: f64, used: f64) -> bool {
-        if delay < STUBBORN * self.target() {
-            self.cuts = None;
-            return false;
+    fn review_dip(&mut self) {
+        let (Some(dip), total) = (self.dip, self.baseline.summary().total) else { return };
+        // Answers that come sooner and hardly fewer mean that the server was still crowded.
+        let is_as_busy = dip.seen.answers * self.recent.time > DIP * self.recent.answers * dip.seen.time;
+        let is_deep = is_as_busy && total < (1.0 - DIP_FALL) * dip.last_total;
+        let goes_on = dip.step < 2 || dip.step < DIP_STEPS && (is_deep || self.is_unsure());
+        self.dip = goes_on.then_some(Dip { step: dip.step + 1, seen: Tally::default(), last_total: total, is_deep });
+        self.baseline.age(is_deep);
+    }
+
+    fn begin_dip(&mut self, is_doubted: bool) {
+        (self.dip, self.cycles_since_dip) = (
+            Some(Dip { step: 1, seen: Tally::default(), is_deep: false, last_total: self.baseline.summary().total }),
+            0,
+        );
+        self.baseline.age(is_doubted);
+        self.is_cold = false;
+        self.trial.forget();
+    }
+
+    /// Whether what is delivered has stopped rising for a while.
+    fn has_settled(&self) -> bool {
+        self.recent.answers >= RECENT.0
+    }
+
+    #[inline]
+    fn is_starting(&self) -> bool {
+        self.is_cold && !self.has_settled()
+    }
+
+    /// The first answers may have come from a crowded server, unless it has since delivered more than was pending then.
+    fn is_unsure(&self) -> bool {
+        self.baseline.guessed_at().is_some_and(|pending| self.delivered() < UNSTRETCHED * pending as f32)
+    }
+
+    /// A trial may cost throughput, so there is none until requests are refused anyway.
+    #[inline]
+    fn may_try(&self) -> bool {
+        self.demand == Demand::Storm && !self.is_growing() && self.dip.is_none()
+    }
+
+    #[inline]
+    fn delivered(&self) -> f32 {
+        self.recent.delivered().max(0.0)
+    }
+
+    #[inline]
+    fn room(&self) -> u32 {
+        let share = match self.dip {
+            _ if self.wall.is_of_failures() => FAILURE_DIP,
+            Some(dip) if dip.is_deep => DEEP_DIP,
+            Some(_) => DIP,
+            None => ROOM,
+        };
+        ((share * self.delivered() + 0.3) as u32).max(1)
+    }
+
+    fn tight(&self) -> f32 {
+        TIGHT * self.delivered().max(0.95 * self.trial.proven()) + 0.3
+    }
+
+    fn floor(&self) -> f32 {
+        if self.wall.is_of_failures() { FAILURE_FLOOR * self.delivered() } else { self.tight() }
+    }
+
+    /// More registrations under way than places means that another instance began them. They claim its share.
+    fn size(&self) -> f32 {
+        match self.wall.standing() {
+            _ if self.probe.is_some_and(|probe| probe.part > 1) => 2.0 * self.wide,
+            Some((wall, _)) => wall.max(self.floor()).min(self.wide),
+            None => self.wide + (self.begun as f32 - self.wide).clamp(0.0, self.wide) / 2.0,
         }
-        let first = self.cuts.get_or_insert(Cuts { limit: self.limit, used, delay });
-        let is_deep = used <= (first.used / 3.0).max(1.0) && used < first.used;
-        is_deep && delay >= 0.75 * first.delay || used <= 1.0 && delay > 3.0 * TARGET
     }
 
-    #[cold]
-    fn probe_on_schedule(&mut self, now: Time) {
-        self.next_probe = next_probe(self.epoch, now);
-        if self.calm_rounds == 0 && self.probe.is_none() {
-            self.begin_probe(now);
-        }
+    fn resize(&mut self) {
+        let size = if self.margin == Margin::Tight { self.size().min(self.tight()) } else { self.size() };
+        self.places = if self.dip.is_some() { self.room() } else { (size.round() as u32).max(1) };
     }
-
-    fn begin_probe(&mut self, now: Time) {
-        self.probe = Some(self.limit);
-        self.limit = (self.unqueued / 2.0).max(1.0);
-        self.round = Round::starting(now);
-    }
-
-    fn end_probe(&mut self, before_probe: f64, fastest: u64, now: Time) {
-        self.limit = before_probe;
-        // If the server has become slower rather than fuller, the cuts were a mistake.
-        if let Some(cuts) = self.cuts.take().filter(|_| fastest.saturating_sub(self.base) as f64 > TARGET) {
-            (self.limit, self.calm_rounds) = (cuts.limit.max(before_probe), CALM_ROUNDS);
-        }
-        self.base = fastest;
-        self.round = Round::starting(now);
-    }
-}
-
-fn next_probe(epoch: Duration, now: Time) -> Time {
-    let into_period = nanos(epoch + (now - Time::ZERO)) % nanos(PROBE_PERIOD);
-    now + (PROBE_PERIOD - Duration::from_nanos(into_period))
 }

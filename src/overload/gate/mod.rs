@@ -1,9 +1,421 @@
-//! One server's admission.
+//! One server's admission: whether a request is sent now, waits, or is refused. docs/overload.md has the model.
 
-mod hitch;
+mod baseline;
 mod limit;
+mod places;
 mod queue;
+mod trial;
+mod wall;
 
-pub use hitch::Hitch;
-pub use limit::Limit;
-pub use queue::{Applicant, Queue};
+use std::time::Duration;
+
+pub use places::Place;
+pub use queue::Applicant;
+
+use self::baseline::Class;
+use self::limit::{Demand, Limit};
+use self::places::Places;
+use self::queue::Queue;
+use super::{Lane, Pacer};
+use crate::time::Time;
+use crate::wire::Kind;
+
+/// How long a new request may expect to wait in a storm. It is short, so that its client still wants the answer.
+const STORM_WAIT: Duration = Duration::from_millis(250);
+/// A storm is over when nothing has been refused for the first time. Waits stay short for the second, in case it is
+/// only that clients are obeying a report.
+const STORM_MEMORY: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(5));
+/// An overflow is no burst if it goes on this long while the queue grows, or twice as long.
+const PROOF: Duration = Duration::from_millis(600);
+/// How many times `queue_wait` is allowed to a request whose refusal would waste work or hurt most.
+const PATIENCE: u32 = 4;
+/// Failures that are rarer than this while the server has room are put down to load when it has none.
+const RARE: f32 = 0.02;
+/// A request takes a few hundred bytes, so this is about what `max_buffered` allows too.
+const MAX_QUEUED: usize = 1 << 16;
+
+/// What the operator has said of the server.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Settings {
+    pub adaptive: bool,
+    pub max_pending: u32,
+    pub max_rate: Option<u32>,
+    pub timeout: Duration,
+    pub queue_wait: Option<Duration>,
+    /// Of the requests that are queued, and again of those that are pending.
+    pub max_bytes: usize,
+}
+
+/// What keeps the server from being sent more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bound {
+    Nothing,
+    /// More pending requests bring no more answers.
+    Throughput,
+    /// More would make answers too late for priority traffic.
+    Latency,
+    /// More would fail.
+    Failures,
+    MaxPending,
+    MaxRate,
+}
+
+impl Bound {
+    pub const ALL: [Bound; 6] = {
+        use Bound::*;
+        [Nothing, Throughput, Latency, Failures, MaxPending, MaxRate]
+    };
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Bound::Nothing => "nothing",
+            Bound::Throughput => "throughput",
+            Bound::Latency => "latency",
+            Bound::Failures => "failures",
+            Bound::MaxPending => "max_pending",
+            Bound::MaxRate => "max_rate",
+        }
+    }
+}
+
+/// What an answer says of the server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Success,
+    /// The server did its work, and the answer is no: an unknown user, say.
+    Denial,
+    /// It may have been for lack of room.
+    Failure,
+}
+
+#[derive(Clone, Debug)]
+pub struct Status {
+    pub limit: u32,
+    pub queued: usize,
+    pub bound: Bound,
+    /// Answers per second, when the server last had all that it could take.
+    pub capacity: Option<f64>,
+}
+
+/// Whether requests have just been refused, and for longer than a burst lasts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Pressure {
+    #[default]
+    Bearable,
+    Overflow,
+    Storm,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Storm {
+    /// The most important lane that has overflowed, and when it last did.
+    lane: Lane,
+    latest: Time,
+    since: Time,
+    is_proven: bool,
+}
+
+/// The owner sends a request at once if [`Gate::has_room`], and otherwise offers it to [`Gate::enqueue`]. After every
+/// answer and every [`Gate::handle_tick`] it sends what [`Gate::poll_ready`] gives. Requests are known by its keys.
+#[derive(Debug)]
+pub struct Gate {
+    settings: Settings,
+    limit: Limit,
+    places: Places,
+    queue: Queue,
+    pacer: Option<Pacer>,
+    /// Nothing is sent until then, so that a priority request which keeps failing finds room.
+    closed_until: Time,
+    storm: Option<Storm>,
+    capacity: Option<f64>,
+}
+
+impl Gate {
+    /// `epoch` is the wall-clock time at [`Time::ZERO`].
+    pub fn new(settings: Settings, epoch: Duration) -> Gate {
+        let (limit, pacer) = (Limit::new(epoch), settings.max_rate.map(Pacer::new));
+        let (places, queue, closed_until, storm, capacity) = Default::default();
+        Gate { settings, limit, places, queue, pacer, closed_until, storm, capacity }
+    }
+
+    pub fn configure(&mut self, settings: Settings) {
+        if settings.max_rate != self.settings.max_rate {
+            self.pacer = settings.max_rate.map(Pacer::new);
+        }
+        self.settings = settings;
+    }
+
+    /// The slow start of a server that is back.
+    pub fn restart(&mut self) {
+        self.limit.restart();
+    }
+
+    pub fn status(&self, now: Time) -> Status {
+        let bound = match self.pacer.as_ref() {
+            _ if !self.is_pressed(now) => Bound::Nothing,
+            Some(pacer) if !pacer.is_ready(now + Pacer::TICK) || self.places.taken() < self.size() => Bound::MaxRate,
+            _ if self.size() >= self.settings.max_pending => Bound::MaxPending,
+            _ => self.limit.wall().unwrap_or(Bound::Throughput),
+        };
+        Status { limit: self.size(), queued: self.queue.len(), bound, capacity: self.capacity }
+    }
+
+    pub fn usual_latency(&self) -> Duration {
+        self.limit.usual_latency()
+    }
+
+    /// Whether no request waits.
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    /// Whether answers are awaited.
+    pub fn is_busy(&self) -> bool {
+        self.places.taken() > 0
+    }
+
+    #[inline]
+    pub fn pressure(&self, now: Time) -> Pressure {
+        match self.storm.filter(|storm| now < storm.latest + STORM_MEMORY.0) {
+            None => Pressure::Bearable,
+            Some(Storm { is_proven: false, .. }) => Pressure::Overflow,
+            Some(_) => Pressure::Storm,
+        }
+    }
+
+    #[inline]
+    pub fn is_pressed(&self, now: Time) -> bool {
+        !self.is_idle() || self.is_in_storm(now)
+    }
+
+    /// Whether a new request would go out at once. If the limit says no, it takes note.
+    #[inline]
+    pub fn has_room(&mut self, now: Time) -> bool {
+        self.admits(false, now) && self.is_idle()
+    }
+
+    /// Whether a request would go out soon: it has room, or its limit is still growing.
+    pub fn can_take_more(&mut self, now: Time) -> bool {
+        self.has_room(now) || !self.is_saturated(now)
+    }
+
+    /// How long the applicant would wait here and in the server, for comparing with a sibling.
+    #[inline]
+    pub fn relative_wait(&self, applicant: Applicant) -> f64 {
+        (self.queue.place_for(applicant) as f64 + f64::from(self.places.taken())) / f64::from(self.limit.rate())
+    }
+
+    /// Returns false if the request is to be refused. `hold` gives its key.
+    pub fn enqueue(
+        &mut self,
+        applicant: Applicant,
+        deadline: Time,
+        now: Time,
+        hold: impl FnOnce() -> usize,
+        mut push_out: impl FnMut(usize),
+    ) -> bool {
+        let Settings { timeout, queue_wait, max_bytes, .. } = self.settings;
+        self.queue.count_offer(applicant.lane, now);
+        let is_storm = self.hurried_from(now).is_some_and(|lane| applicant.lane >= lane);
+        // What is left of the timeout must still do for the server.
+        let mut longest = (deadline - now).saturating_sub(self.allowed().min(timeout / 2));
+        let patience = match queue_wait {
+            Some(wait) => wait * if applicant.is_patient { PATIENCE } else { 1 },
+            None if is_storm && !applicant.is_patient => STORM_WAIT,
+            None => longest,
+        };
+        if queue_wait.is_some() {
+            longest = longest.min((2 * patience).max(self.usual_latency() * 16));
+        }
+        let is_sure = is_storm || queue_wait.is_some();
+        if self.can_predict(now) && self.queue.is_too_slow(applicant, patience.min(longest), is_sure, now) {
+            self.overflow(applicant.lane, now);
+            return false;
+        }
+        while self.queue.is_full_for(applicant, MAX_QUEUED, max_bytes) {
+            let evicted = self.queue.evict_for(applicant);
+            self.overflow(evicted.map_or(applicant.lane, |(lane, _)| lane), now);
+            let Some((_, key)) = evicted else { return false };
+            push_out(key);
+        }
+        self.queue.push(applicant, hold(), now + longest);
+        true
+    }
+
+    /// The next request to send. `is_protected` says which levels are priority traffic.
+    #[inline]
+    pub fn poll_ready(&mut self, is_protected: impl Fn(u8) -> bool, now: Time) -> Option<usize> {
+        let protected = is_protected(self.queue.first_level()?);
+        if self.admits(protected, now) { self.queue.pop(now) } else { None }
+    }
+
+    /// Empties the queue, whose requests are to go elsewhere.
+    pub fn take_queue(&mut self, now: Time) -> Vec<usize> {
+        std::iter::from_fn(|| self.queue.pop(now)).collect()
+    }
+
+    /// `is_later`: it is a later step of a registration. `urgent_try`: for priority traffic, which try this is.
+    #[inline]
+    pub fn handle_sent(&mut self, kind: Kind, is_later: bool, urgent_try: Option<u8>, now: Time) -> Place {
+        if let Some(pacer) = &mut self.pacer {
+            pacer.count(now);
+        }
+        let mut place = self.places.take(kind, is_later, urgent_try, now);
+        (place.had_room, place.trial) = self.limit.handle_sent(place.pending, !self.is_idle(), now);
+        place
+    }
+
+    #[inline]
+    pub fn handle_answer(&mut self, place: Place, outcome: Outcome, now: Time) {
+        if let Some(pause) = self.pause(now) {
+            self.places.end_pause(2 * self.size(), now);
+            self.queue.skip(pause);
+        }
+        if outcome != Outcome::Failure {
+            self.closed_until = Time::ZERO;
+        } else if let Some(tries @ 2..) = place.urgent_try {
+            self.closed_until = now + (self.usual_latency() * (1 << tries.min(8)) / 4).min(self.allowed());
+        }
+        self.places.handle_answer(&place, now);
+        self.limit.handle_answer(&place, outcome, self.places.sat_through_pause(&place), now);
+        self.release(place);
+    }
+
+    /// For a request that is given up without an answer.
+    #[inline]
+    pub fn release(&mut self, place: Place) {
+        self.places.release(&place);
+    }
+
+    /// Says whether the answer is overdue, and frees the place if so.
+    pub fn give_up(&mut self, place: &mut Place, now: Time) -> bool {
+        let allowed = Duration::from_secs_f32(self.limit.baseline().allowed_for(Class(place.kind, true)));
+        if self.places.review(place, allowed, now) {
+            self.limit.count(place, Some(Bound::Latency), now);
+        }
+        !place.is_held()
+    }
+
+    /// Whether a later request has been answered.
+    #[inline]
+    pub fn has_passed_over(&self, place: &Place) -> bool {
+        self.places.has_passed_over(place)
+    }
+
+    /// When a request that was given up is to be sent again, if ever. `quiet` is the wait for an ordinary one.
+    pub fn second_chance(&self, place: &Place, quiet: Duration) -> Option<Time> {
+        match place.urgent_try {
+            Some(tries) => Some(place.sent + (self.allowed() * (1 << tries.clamp(1, 16)) / 2).min(quiet)),
+            None => (!self.places.is_ignored(place.kind)).then(|| place.sent + quiet),
+        }
+    }
+
+    /// Whether a request that failed may well succeed if it is sent again.
+    pub fn blames_load(&self, place: &Place) -> bool {
+        let (usual, _) = self.limit.baseline().trouble(Class(place.kind, place.is_later));
+        place.was_crowded() && !self.is_idle() && (usual < RARE || self.limit.wall().is_some())
+    }
+
+    /// `in_pool` is the highest pressure on any server of the pool. `refuse` is given the requests that can no longer be served in time.
+    pub fn handle_tick(&mut self, in_pool: Pressure, now: Time, refuse: impl FnMut(usize)) {
+        let demand = match in_pool {
+            Pressure::Bearable if self.queue.is_within_reach(now) => Demand::Near,
+            Pressure::Bearable => Demand::Ordinary,
+            _ => Demand::Storm,
+        };
+        self.places.handle_tick(now);
+        self.limit.handle_tick(self.places.taken(), demand, self.queue.begun(), now);
+        self.storm = self.storm.filter(|storm| now < storm.latest + STORM_MEMORY.1);
+        // Only the server with the shortest queue is offered more, and so only that one has the proof.
+        if in_pool == Pressure::Storm
+            && let Some(lane) = self.queue.last_lane().filter(|_| self.queue.is_longer_than(2 * STORM_WAIT, now))
+        {
+            self.overflow(lane, now);
+            self.prove_storm(now);
+        }
+        if !self.is_idle() {
+            let (can_predict, is_sure) = (self.can_predict(now), self.hurried_from(now).is_some());
+            self.queue.expire(can_predict.then_some(is_sure), now, refuse).inspect(|&lane| self.overflow(lane, now));
+            self.capacity = self.queue.rate(now).filter(|_| can_predict).or(self.capacity);
+        }
+    }
+
+    /// When a tick is wanted, if that is sooner than usual.
+    #[inline]
+    pub fn next_tick(&self, now: Time) -> Time {
+        if self.pacer.is_some() && !self.is_idle() { now + Pacer::TICK } else { Time::NEVER }
+    }
+
+    /// The latency beyond which an answer is late.
+    fn allowed(&self) -> Duration {
+        Duration::from_secs_f32(self.limit.baseline().allowed())
+    }
+
+    #[inline]
+    fn size(&self) -> u32 {
+        self.settings.max_pending.min(if self.settings.adaptive { self.limit.places() } else { u32::MAX })
+    }
+
+    #[inline]
+    fn admits(&mut self, protected: bool, now: Time) -> bool {
+        (!self.settings.adaptive || self.limit.admits(self.places.taken(), protected))
+            && now >= self.closed_until
+            && self.places.taken_at_most() < self.settings.max_pending
+            && self.pacer.as_ref().is_none_or(|pacer| pacer.is_ready(now))
+    }
+
+    /// Whether a lack of room means overload, rather than a limit that is still growing.
+    #[inline]
+    fn is_saturated(&self, now: Time) -> bool {
+        !(self.limit.is_growing() && self.size() < self.settings.max_pending)
+            || self.pacer.as_ref().is_some_and(|pacer| !pacer.is_ready(now))
+    }
+
+    /// Whether the queue will go on moving as it has. A server that has paused will be back, or its queue will move.
+    #[inline]
+    fn can_predict(&self, now: Time) -> bool {
+        (self.storm.is_some() || self.is_saturated(now))
+            && self.pause(now).is_none_or(|pause| pause >= self.settings.timeout / 2)
+    }
+
+    /// The present silence, if it is too long for a server that is at work.
+    #[inline]
+    fn pause(&self, now: Time) -> Option<Duration> {
+        let baseline = self.limit.baseline();
+        let longest = (baseline.summary().p99 + baseline.allowed()) / 2.0;
+        self.places.silence(now).filter(|silence| silence.as_secs_f32() > longest)
+    }
+
+    /// The most important lane whose new requests may wait only briefly.
+    #[inline]
+    fn hurried_from(&self, now: Time) -> Option<Lane> {
+        let is_on = |storm: &Storm| storm.is_proven || self.is_in_storm(now) && self.queue.is_growing(now);
+        self.storm.filter(is_on).map(|storm| storm.lane)
+    }
+
+    #[inline]
+    fn is_in_storm(&self, now: Time) -> bool {
+        self.pressure(now) != Pressure::Bearable
+    }
+
+    fn overflow(&mut self, lane: Lane, now: Time) {
+        let is_fresh = self.is_in_storm(now);
+        let storm = self.storm.get_or_insert(Storm { lane, latest: now, since: now, is_proven: false });
+        // A lane that is refused for good must not keep a more important one in its storm.
+        if !is_fresh || lane <= storm.lane {
+            (storm.lane, storm.latest) = (lane, now);
+        }
+        if now > storm.since + PROOF * if self.queue.is_growing(now) { 1 } else { 2 } {
+            self.prove_storm(now);
+        }
+    }
+
+    /// What was let in as a burst would hold up all that follows for seconds.
+    fn prove_storm(&mut self, now: Time) {
+        if let Some(storm) = self.storm.as_mut().filter(|storm| !storm.is_proven) {
+            storm.is_proven = true;
+            self.queue.hasten(storm.lane, now + STORM_WAIT);
+        }
+    }
+}

@@ -8,15 +8,14 @@ use foldhash::fast::FixedState;
 use crate::overload::Lane;
 use crate::time::Time;
 
-const MAX_LEN: usize = 32_768;
-/// A young queue may be a burst, whose rate of service is not known yet: for a fifth of the wait that is allowed,
-/// and for a few round trips.
-const BURST_SHARE: u32 = 5;
-const BURST_ROUND_TRIPS: u32 = 4;
+/// The limit may still be growing, so a young queue is expected to speed up: to twice its rate at this age.
+const YOUTH: Duration = Duration::from_secs(1);
 /// A lane may always hold this many, since a small server's rate is too noisy to predict a short wait.
-const SHORT_LANE: f32 = 16.0;
-/// The rate of service is averaged over half of this to all of it.
-const RATE_WINDOW: Duration = Duration::from_secs(1);
+const SHORT_LANE: f32 = 8.0;
+/// The rate of service is averaged over half of this to all of it. Registrations move in waves, which it must span.
+const RATE_WINDOW: Duration = Duration::from_secs(4);
+/// A limit that is too low seldom costs more than a third of the throughput.
+const WITHIN_REACH: f32 = 1.5;
 /// How many clients are looked at to find one to push out.
 const EVICTION_CHOICES: usize = 8;
 
@@ -24,8 +23,10 @@ const EVICTION_CHOICES: usize = 8;
 #[derive(Clone, Copy, Debug)]
 pub struct Applicant {
     pub lane: Lane,
-    pub client: u64,
+    pub client: u32,
     pub bytes: usize,
+    /// Whether a refusal would waste work or hurt most, so that a longer wait is the lesser evil.
+    pub is_patient: bool,
 }
 
 #[derive(Debug)]
@@ -39,16 +40,21 @@ struct Entry {
 #[derive(Debug)]
 pub struct Queue {
     /// For each lane, the clients that have requests in it, next to be served first.
-    turns: [VecDeque<u64>; Lane::COUNT],
+    turns: [VecDeque<u32>; Lane::COUNT],
     lengths: [u32; Lane::COUNT],
     occupied: u64,
     /// By lane and client, in the order of expiry. Never empty.
-    flows: HashMap<(usize, u64), VecDeque<Entry>, FixedState>,
+    flows: HashMap<(usize, u32), VecDeque<Entry>, FixedState>,
     spare_flows: Vec<VecDeque<Entry>>,
     len: usize,
     bytes: usize,
     served: [f32; Lane::COUNT],
+    offered: [f32; Lane::COUNT],
+    /// How far offered minus served is below its record, and when that was set.
+    below_record: u32,
+    record_set: Time,
     served_since: Time,
+    formed: Time,
 }
 
 impl Default for Queue {
@@ -62,9 +68,26 @@ impl Default for Queue {
             len: 0,
             bytes: 0,
             served: [0.0; Lane::COUNT],
+            offered: [0.0; Lane::COUNT],
+            below_record: 0,
+            record_set: Time::ZERO,
             served_since: Time::ZERO,
+            formed: Time::ZERO,
         }
     }
+}
+
+/// Whether a client's line, whose last request is at this place, is much shorter than the others' in its lane.
+#[inline]
+fn is_modest(place: usize, lane_length: u32) -> bool {
+    4 * place < 3 * lane_length as usize
+}
+
+/// The members of a set of lanes, the most important first.
+#[inline]
+fn lanes(set: u64) -> impl Iterator<Item = Lane> {
+    let rests = std::iter::successors(Some(set), |rest| Some(rest & rest.wrapping_sub(1)));
+    rests.take_while(|&rest| rest != 0).map(|rest| Lane::from_index(rest.trailing_zeros()))
 }
 
 impl Queue {
@@ -81,19 +104,23 @@ impl Queue {
     /// Of the next request to serve.
     #[inline]
     pub fn first_level(&self) -> Option<u8> {
-        (self.occupied != 0).then(|| Lane::from_index(self.occupied.trailing_zeros()).level())
+        lanes(self.occupied).next().map(Lane::level)
+    }
+
+    pub fn last_lane(&self) -> Option<Lane> {
+        self.occupied.checked_ilog2().map(Lane::from_index)
+    }
+
+    pub fn is_longer_than(&self, wait: Duration, now: Time) -> bool {
+        self.len as f32 > SHORT_LANE.max(self.lane_rate(0, true, now) * wait.as_secs_f32())
     }
 
     /// The applicant's place in the order of service, from 1.
     #[inline]
     pub fn place_for(&self, applicant: Applicant) -> usize {
-        let mut before = self.occupied & ((1 << applicant.lane.index()) - 1);
-        let mut place = self.place_in_lane(applicant).min(self.lengths[applicant.lane.index()] as usize + 1);
-        while before != 0 {
-            place += self.lengths[before.trailing_zeros() as usize] as usize;
-            before &= before - 1;
-        }
-        place
+        let before = lanes(self.occupied & ((1 << applicant.lane.index()) - 1));
+        let own = self.place_in_lane(applicant).min(self.lengths[applicant.lane.index()] as usize + 1);
+        own + before.map(|lane| self.lengths[lane.index()] as usize).sum::<usize>()
     }
 
     /// If every client in the lane stays in it.
@@ -104,55 +131,90 @@ impl Queue {
         (own + 1) * (self.turns[lane].len() + usize::from(own == 0))
     }
 
-    /// Whether it has stood long enough to predict a wait at a server with this latency.
-    #[inline]
-    pub fn has_known_rate(&self, latency: Duration, patience: Duration, now: Time) -> bool {
-        let burst = (BURST_ROUND_TRIPS * latency).max(patience / BURST_SHARE);
-        !self.is_empty() && now - self.served_since >= burst.min(RATE_WINDOW / 2)
+    /// Requests served per second, once the queue has stood long enough to tell.
+    pub fn rate(&self, now: Time) -> Option<f64> {
+        (now - self.formed >= YOUTH)
+            .then(|| f64::from(self.served.iter().sum::<f32>()) / (now - self.served_since).as_secs_f64())
+    }
+
+    /// Of a request that needs a place here, whether it gets one or not.
+    pub fn count_offer(&mut self, lane: Lane, now: Time) {
+        if self.is_empty() {
+            (self.served, self.offered, self.below_record) = ([0.0; Lane::COUNT], [0.0; Lane::COUNT], 0);
+            (self.served_since, self.formed) = (now, now);
+        }
+        self.offered[lane.index()] += 1.0;
+        match self.below_record.checked_sub(1) {
+            Some(below) => self.below_record = below,
+            None => self.record_set = now,
+        }
+    }
+
+    /// The requests whose registrations are under way.
+    pub fn begun(&self) -> u32 {
+        lanes(self.occupied).filter(|lane| lane.is_under_way()).map(|lane| self.lengths[lane.index()]).sum()
+    }
+
+    /// Whether requests keep coming faster than they are served, as they do not after a burst.
+    pub fn is_growing(&self, now: Time) -> bool {
+        now - self.record_set < YOUTH / 2
+    }
+
+    /// Whether the queue has stood for a while, and its last lane is offered not much more than it is served.
+    pub fn is_within_reach(&self, now: Time) -> bool {
+        let last = self.last_lane().map(Lane::index);
+        now - self.formed > YOUTH * 2 / 3
+            && last.is_some_and(|lane| self.offered[lane] < WITHIN_REACH * self.served[lane])
+    }
+
+    /// Leaves a pause out of the rate.
+    pub fn skip(&mut self, pause: Duration) {
+        self.served_since += pause;
+        self.formed += pause;
     }
 
     /// Whether the applicant would wait longer than `patience`, going by how fast its lane has been moving.
     /// A client over its fair share has the longest line of its own, and so reaches this point first. One with a
     /// much shorter line than the others never does.
     #[inline]
-    pub fn is_too_slow(&self, applicant: Applicant, patience: Duration, now: Time) -> bool {
+    pub fn is_too_slow(&self, applicant: Applicant, patience: Duration, is_sure: bool, now: Time) -> bool {
         let (lane, place) = (applicant.lane.index(), self.place_in_lane(applicant));
-        let is_modest = 4 * place < 3 * self.lengths[lane] as usize;
-        !is_modest && self.takes_longer(place, lane, patience, now)
+        let length = place.min(self.lengths[lane] as usize + 1);
+        !is_modest(place, self.lengths[lane])
+            && length as f32 > SHORT_LANE.max(self.lane_rate(lane, is_sure, now) * patience.as_secs_f32())
     }
 
-    /// The same, if nothing more arrived: for a backlog that is being worked off, whose last lanes stand still.
-    pub fn is_too_long(&self, applicant: Applicant, patience: Duration, now: Time) -> bool {
-        self.takes_longer(self.place_for(applicant), 0, patience, now)
+    /// What the more important lanes have left to this one.
+    #[inline]
+    fn lane_rate(&self, lane: usize, is_sure: bool, now: Time) -> f32 {
+        // A queue that has stopped growing is a burst, which is refused only what is plainly hopeless.
+        let age = if self.is_growing(now) { now - self.formed } else { YOUTH.min(now - self.formed) };
+        let hope = if is_sure { 1.0 } else { 1.0 + YOUTH.as_secs_f32() / age.as_secs_f32() };
+        // Registrations under way may be a backlog that ends. A new one is then every fourth request again.
+        let least = if is_sure { 0.0 } else { self.served.iter().sum::<f32>() / 4.0 };
+        hope * (self.served[lane..].iter().sum::<f32>().max(least) + SHORT_LANE)
+            / (now - self.served_since).as_secs_f32()
     }
 
     #[inline]
-    fn takes_longer(&self, requests: usize, from_lane: usize, patience: Duration, now: Time) -> bool {
-        let measured = now - self.served_since;
-        let served: f32 = self.served[from_lane..].iter().sum();
-        requests as f32 > SHORT_LANE.max(served * patience.as_secs_f32() / measured.as_secs_f32())
-    }
-
-    #[inline]
-    pub fn is_full_for(&self, applicant: Applicant, max_bytes: usize) -> bool {
-        self.len >= MAX_LEN || self.bytes + applicant.bytes > max_bytes
+    pub fn is_full_for(&self, applicant: Applicant, max_len: usize, max_bytes: usize) -> bool {
+        self.len >= max_len || self.bytes + applicant.bytes > max_bytes
     }
 
     /// Takes out the newest request that has less right to a place than the applicant.
-    pub fn evict_for(&mut self, applicant: Applicant) -> Option<usize> {
-        let lane = self.occupied.checked_ilog2()? as usize;
+    pub fn evict_for(&mut self, applicant: Applicant) -> Option<(Lane, usize)> {
+        let lane = self.last_lane()?.index();
         let choices = self.turns[lane].iter().take(EVICTION_CHOICES);
         let (turn, length) =
             choices.map(|&client| self.flow_len(lane, client)).enumerate().max_by_key(|pair| pair.1)?;
         let own_lane = applicant.lane.index();
         let outranked = lane > own_lane || lane == own_lane && length > 2 * (self.flow_len(lane, applicant.client) + 1);
-        if outranked { self.take(lane, turn, VecDeque::pop_back) } else { None }
+        Some(Lane::from_index(lane as u32))
+            .filter(|_| outranked)
+            .zip(outranked.then(|| self.take(lane, turn, VecDeque::pop_back))?)
     }
 
-    pub fn push(&mut self, applicant: Applicant, item: usize, expires: Time, now: Time) {
-        if self.is_empty() {
-            (self.served, self.served_since) = ([0.0; Lane::COUNT], now);
-        }
+    pub fn push(&mut self, applicant: Applicant, item: usize, expires: Time) {
         let lane = applicant.lane.index();
         let flow = self.flows.entry((lane, applicant.client)).or_insert_with(|| {
             self.turns[lane].push_back(applicant.client);
@@ -178,28 +240,51 @@ impl Queue {
             self.turns[lane].rotate_left(1);
         }
         self.served[lane] += 1.0;
+        self.below_record += 1;
         if now - self.served_since > RATE_WINDOW {
-            self.served.iter_mut().for_each(|count| *count /= 2.0);
+            self.served.iter_mut().chain(&mut self.offered).for_each(|count| *count /= 2.0);
             self.served_since += (now - self.served_since) / 2;
         }
         item
     }
 
-    /// Moves the requests that have waited as long as they may to `expired`.
-    pub fn expire(&mut self, now: Time, expired: &mut Vec<usize>) {
-        for lane in 0..Lane::COUNT {
-            let mut turn = 0;
-            while let Some(&client) = self.turns[lane].get(turn) {
-                match self.flows.get(&(lane, client)).and_then(VecDeque::front) {
-                    Some(first) if first.expires <= now => expired.extend(self.take(lane, turn, VecDeque::pop_front)),
-                    _ => turn += 1,
-                }
+    /// Lets no new request from this lane on wait beyond a time.
+    pub fn hasten(&mut self, from: Lane, latest: Time) {
+        for (&(lane, _), flow) in &mut self.flows {
+            let is_new = lane >= from.index() && !Lane::from_index(lane as u32).is_under_way();
+            if !is_new || is_modest(flow.len() * self.turns[lane].len(), self.lengths[lane]) {
+                continue;
             }
+            flow.iter_mut().rev().take_while(|entry| entry.expires > latest).for_each(|entry| entry.expires = latest);
         }
     }
 
+    /// Gives up the requests that have waited as long as they may and, with `foresight` (sure or not), those that will.
+    /// Returns the most important lane that lost any.
+    pub fn expire(&mut self, foresight: Option<bool>, now: Time, mut refuse: impl FnMut(usize)) -> Option<Lane> {
+        let mut first_lane = None;
+        for lane in lanes(self.occupied).map(Lane::index) {
+            let (mut turn, before) = (0, self.len);
+            while let Some(flow) = self.turns[lane].get(turn).and_then(|&client| self.flows.get(&(lane, client))) {
+                let (place, length) = (flow.len() * self.turns[lane].len(), self.lengths[lane]);
+                let place = if is_modest(place, length) { 0.0 } else { place.min(length as usize) as f32 };
+                let rate = foresight.map_or(f32::INFINITY, |is_sure| self.lane_rate(lane, is_sure, now));
+                let in_time = |last: &Entry| rate * (last.expires - now).as_secs_f32();
+                if flow.front().is_some_and(|first| first.expires <= now) {
+                    self.take(lane, turn, VecDeque::pop_front).map(&mut refuse);
+                } else if flow.back().is_some_and(|last| place > SHORT_LANE.max(in_time(last))) {
+                    self.take(lane, turn, VecDeque::pop_back).map(&mut refuse);
+                } else {
+                    turn += 1;
+                }
+            }
+            first_lane = first_lane.or((self.len < before).then(|| Lane::from_index(lane as u32)));
+        }
+        first_lane
+    }
+
     #[inline]
-    fn flow_len(&self, lane: usize, client: u64) -> usize {
+    fn flow_len(&self, lane: usize, client: u32) -> usize {
         self.flows.get(&(lane, client)).map_or(0, VecDeque::len)
     }
 
@@ -227,14 +312,14 @@ mod tests {
     use super::*;
     use crate::overload::Stage;
 
-    fn applicant(level: u8, client: u64) -> Applicant {
-        Applicant { lane: Lane::new(level, Stage::New), client, bytes: 300 }
+    fn applicant(level: u8, client: u32) -> Applicant {
+        Applicant { lane: Lane::new(level, Stage::New), client, bytes: 300, is_patient: false }
     }
 
-    fn filled(entries: &[(u8, u64)]) -> Queue {
+    fn filled(entries: &[(u8, u32)]) -> Queue {
         let mut queue = Queue::default();
         for (item, &(level, client)) in entries.iter().enumerate() {
-            queue.push(applicant(level, client), item, Time::ZERO + Duration::from_secs(item as u64), Time::ZERO);
+            queue.push(applicant(level, client), item, Time::ZERO + Duration::from_secs(item as u64));
         }
         queue
     }
@@ -251,22 +336,22 @@ mod tests {
         let mut queue = filled(&[(10, 1), (10, 1), (10, 1), (10, 1), (2, 1)]);
         assert_eq!(queue.evict_for(applicant(10, 1)), None);
         assert_eq!(queue.evict_for(applicant(12, 2)), None);
-        assert_eq!(queue.evict_for(applicant(10, 2)), Some(3));
-        assert_eq!(queue.evict_for(applicant(2, 1)), Some(2));
+        assert_eq!(queue.evict_for(applicant(10, 2)), Some((Lane::new(10, Stage::New), 3)));
+        assert_eq!(queue.evict_for(applicant(2, 1)), Some((Lane::new(10, Stage::New), 2)));
     }
 
     #[test]
     fn gives_up_what_has_expired() {
         let (mut queue, mut expired) = (filled(&[(10, 1), (2, 2), (10, 1)]), Vec::new());
-        queue.expire(Time::ZERO + Duration::from_secs(1), &mut expired);
+        queue.expire(None, Time::ZERO + Duration::from_secs(1), |key| expired.push(key));
         assert_eq!((expired, queue.len()), (vec![1, 0], 1));
     }
 
     #[test]
     fn a_request_with_time_left_does_not_hold_up_the_expiry_of_a_later_one() {
         let (mut queue, mut expired) = (filled(&[(10, 1), (10, 1)]), Vec::new());
-        queue.push(applicant(10, 1), 2, Time::ZERO, Time::ZERO);
-        queue.expire(Time::ZERO, &mut expired);
+        queue.push(applicant(10, 1), 2, Time::ZERO);
+        queue.expire(None, Time::ZERO, |key| expired.push(key));
         assert_eq!(expired, [0, 2]);
     }
 }

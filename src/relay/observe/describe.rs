@@ -1,82 +1,85 @@
 //! Filling in a [`WorkerSnapshot`].
 
-use crate::overload::Reports;
+use super::Observer;
+use super::snapshot::{ClientSnapshot, ReportSnapshot, ServerSnapshot, ServerState, WorkerSnapshot};
+use crate::overload::doic::Reports;
 use crate::peer::Liveness;
-use crate::relay::Relay;
-use crate::relay::observe::snapshot::{ClientSnapshot, ReportSnapshot, ServerSnapshot, ServerState, WorkerSnapshot};
-use crate::relay::peers::dialling::Dial;
-use crate::relay::peers::server::Server;
+use crate::relay::peers::Peers;
+use crate::relay::peers::server::{Server, Tenure};
+use crate::relay::plan::Plan;
 use crate::time::Time;
 
-impl Relay {
-    pub fn snapshot(&self, now: Time) -> WorkerSnapshot {
-        let mut overload: Vec<_> = self.servers.values().flat_map(|server| describe(&server.reports, now)).collect();
-        if self.worker == 0 {
-            let realms = self.plan.shared.realm_reports();
-            overload.extend(describe(&realms, now));
-        }
-        let clients = self.connections.iter().filter(|connection| connection.server.is_none()).filter_map(|client| {
-            let (peer, inbound) = (client.peer.as_ref()?, &client.inbound);
-            Some(ClientSnapshot {
-                host: peer.capabilities.host.clone(),
-                entry: self.traffic[peer.traffic].0.clone(),
-                remote: client.link.remote,
-                connected_for: now - client.opened,
-                requests: inbound.requests,
-                refused: inbound.refused,
-                pending: inbound.unanswered,
-                buffered: client.output().len(),
-                asked_reduction: inbound.reporters.iter().map(|own| own.reporter.asked(now)).max().unwrap_or(0),
-            })
-        });
-        WorkerSnapshot {
-            totals: self.totals.clone(),
-            traffic: self.traffic.clone(),
-            servers: self.servers.values().map(|server| self.describe_server(server, now)).collect(),
-            clients: clients.collect(),
-            overload,
-            lookups: self.lookups.clone(),
-            held: self.store.held.len(),
-            load: self.load,
-        }
+pub fn worker(plan: &Plan, index: usize, peers: &Peers, observer: &Observer, held: usize, now: Time) -> WorkerSnapshot {
+    // A server that has gone to another worker is shown there.
+    let servers = || peers.servers.values().filter(|server| !plan.has_elsewhere(server.plan.id, index));
+    let mut overload: Vec<_> = servers().flat_map(|server| reports(plan, &server.reports, now)).collect();
+    if index == 0 {
+        overload.extend(reports(plan, &plan.shared.realm_reports(), now));
     }
-
-    fn describe_server(&self, server: &Server, now: Time) -> ServerSnapshot {
-        let (settings, pool) = (&server.plan.settings, &server.plan.pool);
-        let connection = server.connection.and_then(|id| self.connections.get(id));
-        let state = match connection.and_then(|connection| connection.session.liveness()) {
-            _ if server.drained || server.removed => ServerState::Draining,
-            Some(Liveness::Okay) if server.health.is_ejected() => ServerState::Ejected,
-            Some(Liveness::Okay) => ServerState::Up,
-            Some(Liveness::Suspect) => ServerState::Suspect,
-            Some(Liveness::Reopen { .. }) => ServerState::Connecting,
-            None if matches!(server.dialler.state, Dial::AwaitingCea(_)) => ServerState::Connecting,
-            None => ServerState::Down,
-        };
-        ServerSnapshot {
-            host: settings.host.clone(),
-            pool: (!pool.is_instances).then(|| pool.settings.name.clone()),
-            address: settings.address.clone(),
-            state,
-            last_error: server.dialler.last_error.clone(),
-            weight: settings.weight,
-            pending: connection.map_or(0, |connection| connection.pending.len()),
-            queued: server.queue.len(),
-            limit: server.limit.get() as u32,
-            load_value: server.load.and_then(|load| load.value(now)),
-            latency: server.latency.clone(),
-            events: server.events,
-        }
+    let clients = peers.connections.iter().filter(|connection| connection.server.is_none()).filter_map(|client| {
+        let (peer, inbound) = (client.peer.as_ref()?, &client.inbound);
+        Some(ClientSnapshot {
+            host: peer.capabilities.host.clone(),
+            entry: observer.traffic[peer.traffic].0.clone(),
+            remote: client.link.remote,
+            connected_for: now - client.opened,
+            requests: inbound.requests,
+            refused: inbound.refused,
+            pending: inbound.unanswered,
+            buffered: client.output.waiting().len(),
+            asked_reduction: inbound.reports.most_asked(now),
+        })
+    });
+    WorkerSnapshot {
+        totals: observer.totals.clone(),
+        traffic: observer.traffic.clone(),
+        servers: servers().map(|each| server(peers, each, now)).collect(),
+        clients: clients.collect(),
+        overload,
+        lookups: observer.lookups.clone(),
+        held,
+        load: observer.load,
     }
 }
 
-fn describe(reports: &Reports, now: Time) -> impl Iterator<Item = ReportSnapshot> {
-    reports.active(now).map(|active| ReportSnapshot {
-        scope: active.subject.scope.label(),
-        server: active.reporter.into(),
-        application: active.subject.application,
-        reduction_percent: active.reduction_percent,
-        max_rate: active.max_rate,
-        seconds_left: active.time_left.as_secs_f64(),
-    })
+fn server(peers: &Peers, server: &Server, now: Time) -> ServerSnapshot {
+    let (settings, pool) = (&server.plan.settings, &server.plan.pool);
+    let connection = server.connection.and_then(|id| peers.connections.get(id));
+    let state = match connection.and_then(|connection| connection.session.liveness()) {
+        _ if server.drained || server.tenure == Tenure::Removed => ServerState::Draining,
+        Some(Liveness::Okay) if server.health.is_ejected() => ServerState::Ejected,
+        Some(Liveness::Okay) => ServerState::Up,
+        Some(Liveness::Suspect) => ServerState::Suspect,
+        Some(Liveness::Reopen { .. }) => ServerState::Connecting,
+        None if server.dialler.awaited().is_some() || server.is_arriving() => ServerState::Connecting,
+        None => ServerState::Down,
+    };
+    ServerSnapshot {
+        host: settings.host.clone(),
+        pool: (!pool.is_instances).then(|| pool.settings.name.clone()),
+        address: settings.address.clone(),
+        state,
+        last_error: server.dialler.last_error().map(String::from),
+        weight: settings.weight,
+        pending: connection.map_or(0, |connection| connection.pending.len()),
+        gate: server.gate.status(now),
+        failback_in: server.proven_at().filter(|&at| state == ServerState::Up && now < at).map(|at| at - now),
+        load_value: server.load.and_then(|load| load.value(now)),
+        latency: server.latency.clone(),
+        events: server.events,
+    }
+}
+
+fn reports(plan: &Plan, reports: &Reports, now: Time) -> Vec<ReportSnapshot> {
+    let described = reports.active(now).filter_map(|active| {
+        Some(ReportSnapshot {
+            scope: active.subject.scope.label(),
+            server: plan.servers.get(active.source)?.settings.host.clone(),
+            application: active.subject.application,
+            reduction_percent: active.reduction_percent,
+            max_rate: active.max_rate,
+            seconds_left: active.time_left.as_secs_f64(),
+        })
+    });
+    described.collect()
 }

@@ -57,9 +57,9 @@ pub struct ServerSnapshot {
     pub last_error: Option<String>,
     pub weight: u32,
     pub pending: usize,
-    pub queued: usize,
-    /// The adaptive limit on pending requests, or the hard cap if that is lower.
-    pub limit: u32,
+    pub gate: crate::overload::gate::Status,
+    /// In a `failover` pool, how much longer it must stay sound before its users return.
+    pub failback_in: Option<std::time::Duration>,
     /// Its RFC 8583 Load-Value, aged: 65535 is idle. `None` if it reports none.
     pub load_value: Option<u16>,
     pub latency: Histogram,

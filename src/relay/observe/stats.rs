@@ -110,7 +110,7 @@ labels! {
     ServerEvent {
         /// A request went to a sibling because of an overload report.
         Diversion = "diversion",
-        /// A request went to a sibling after this server's 3002 or 3004.
+        /// A request was sent again after this server failed it or passed it over.
         Retry = "retry",
         /// Such a retry was not made, because the budget was used up.
         RetryDenied = "retry_denied",
@@ -233,6 +233,8 @@ pub struct Totals {
     pub refused: [[u64; Reason::ALL.len()]; LEVELS],
     /// The sender's connection closed before the answer was ready.
     pub abandoned: u64,
+    /// Priority requests that went last, because their user had spent the allowance.
+    pub demoted: u64,
     /// From arrival until first sent on.
     pub wait: Histogram,
     /// By [`Closure`].

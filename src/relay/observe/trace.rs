@@ -2,10 +2,11 @@
 
 use crate::relay::observe::snapshot::TraceEvent;
 use crate::relay::observe::stats::Reason;
-use crate::relay::request::ticket::{Request, Ticket, Verdict};
-use crate::relay::{Relay, Turn};
+use crate::relay::peers::connection::Peer;
+use crate::relay::request::ticket::{Ticket, Verdict};
+use crate::relay::turn::Turn;
 use crate::routing::identities;
-use crate::wire::Outcome;
+use crate::wire::{Kind, Outcome, RequestScan};
 
 /// One bit each in a ticket.
 pub const MAX_TRACES: usize = 8;
@@ -24,15 +25,15 @@ impl Traces {
     }
 
     #[inline]
-    pub(in crate::relay) fn is_active(&self) -> bool {
+    pub(crate) fn is_active(&self) -> bool {
         !self.identities.is_empty()
     }
 
     /// A bit for each slot that follows one of the request's identities.
     #[cold]
-    pub(in crate::relay) fn matching(&self, request: &Request, scratch: &mut Vec<u8>) -> u8 {
+    pub(crate) fn matching(&self, kind: Kind, message: &[u8], scan: &RequestScan, scratch: &mut Vec<u8>) -> u8 {
         let mut slots = 0;
-        for identity in identities::all(request.ticket.kind, request.message, request.scan) {
+        for identity in identities::all(kind, message, scan) {
             scratch.clear();
             identity.write_canonical(scratch);
             slots = self
@@ -45,39 +46,27 @@ impl Traces {
     }
 }
 
-impl Relay {
-    pub fn handle_traces(&mut self, traces: Traces) {
-        self.traces = traces;
-    }
-
-    /// An event, with a bit for each slot that wants it.
-    #[inline]
-    pub fn poll_trace(&mut self) -> Option<(u8, TraceEvent)> {
-        self.trace_events.pop_front()
-    }
-
-    #[cold]
-    pub(in crate::relay) fn record_trace(&mut self, turn: Turn, ticket: &Ticket, verdict: Verdict) {
-        let plan = turn.plan;
-        let sender = self.connections.get(ticket.origin.connection).and_then(|connection| connection.peer.as_ref());
-        let route = ticket.route.and_then(|route| plan.settings.routes.get(usize::from(route)));
-        let pool = plan.pool_of(ticket.target);
-        let server = ticket.tried.as_slice().last().and_then(|&id| plan.servers.get(id));
-        let event = TraceEvent {
-            client: sender.map(|peer| peer.capabilities.host.clone()).unwrap_or_default(),
-            application: ticket.kind.application(),
-            command: ticket.kind.command(),
-            route: route.map(|route| route.realm.as_deref().unwrap_or("*").into()),
-            pool: pool.filter(|pool| !pool.is_instances).map(|pool| pool.settings.name.clone()),
-            server: server.map(|server| server.settings.host.clone()),
-            priority: ticket.lane.level(),
-            under_way: ticket.lane.is_under_way(),
-            attempts: ticket.attempts,
-            decision: verdict.refusal.map_or("served", Reason::label),
-            result_code: if let Outcome::Result(code) = verdict.outcome { Some(code) } else { None },
-            experimental_result_code: if let Outcome::Experimental(code) = verdict.outcome { Some(code) } else { None },
-            latency_ms: (turn.now - ticket.received).as_secs_f64() * 1e3,
-        };
-        self.trace_events.push_back((ticket.traces, event));
-    }
+/// The request has ended. `sender` is who sent it.
+#[cold]
+pub fn record(turn: &mut Turn, sender: Option<&Peer>, ticket: &Ticket, verdict: Verdict) {
+    let plan = turn.plan;
+    let route = ticket.route.and_then(|route| plan.settings.routes.get(usize::from(route)));
+    let pool = plan.pool_of(ticket.target);
+    let server = ticket.server.filter(|_| ticket.attempts > 0).and_then(|id| plan.servers.get(id));
+    let event = TraceEvent {
+        client: sender.map(|peer| peer.capabilities.host.clone()).unwrap_or_default(),
+        application: ticket.kind.application(),
+        command: ticket.kind.command(),
+        route: route.map(|route| route.realm.as_deref().unwrap_or("*").into()),
+        pool: pool.filter(|pool| !pool.is_instances).map(|pool| pool.settings.name.clone()),
+        server: server.map(|server| server.settings.host.clone()),
+        priority: ticket.lane.level(),
+        under_way: ticket.lane.is_under_way(),
+        attempts: ticket.attempts,
+        decision: verdict.refusal.map_or("served", Reason::label),
+        result_code: if let Outcome::Result(code) = verdict.outcome { Some(code) } else { None },
+        experimental_result_code: if let Outcome::Experimental(code) = verdict.outcome { Some(code) } else { None },
+        latency_ms: (turn.now - ticket.received).as_secs_f64() * 1e3,
+    };
+    turn.observer.trace_events.push_back((ticket.traces, event));
 }

@@ -5,17 +5,18 @@ use std::sync::Arc;
 
 use slab::Slab;
 
-use crate::overload::{PriorityBucket, Reporter, Subject};
+use super::output::Output;
+use super::pending::Pending;
+use super::server::Server;
+use crate::overload::PriorityBucket;
+use crate::overload::doic::OwnReports;
 use crate::peer::{Capabilities, Session};
-use crate::relay::peers::pending::Pending;
-use crate::relay::request::ticket::Terms;
-use crate::routing::ServerId;
+use crate::relay::observe::stats::Closure;
+use crate::relay::plan::id_map::IdMap;
+use crate::relay::turn::{Agenda, Task, Turn};
+use crate::routing::{Action, ServerId};
 use crate::time::Time;
 use crate::wire::Framer;
-
-/// With this much waiting for a peer, a client is not read from and a server is sent no requests.
-pub const BACKED_UP: usize = 1 << 20;
-const IDLE_OUTPUT_CAPACITY: usize = 4096;
 
 /// Never reused, although its index is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -32,6 +33,25 @@ impl ConnectionId {
     }
 }
 
+/// A connection, anywhere in the process.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Address {
+    worker: u16,
+    pub connection: ConnectionId,
+}
+
+impl Address {
+    #[inline]
+    pub fn new(worker: usize, connection: ConnectionId) -> Address {
+        Address { worker: worker as u16, connection }
+    }
+
+    #[inline]
+    pub fn worker(self) -> usize {
+        self.worker.into()
+    }
+}
+
 /// What the transport knows of a connection.
 #[derive(Clone, Debug)]
 pub struct Link {
@@ -42,13 +62,48 @@ pub struct Link {
     pub certified: Option<bool>,
 }
 
+/// How a connection came about.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Opening {
+    Accepted,
+    /// It came from where our own connection to this address had just been taken.
+    Elected(Option<String>),
+    Dialled(Option<String>),
+}
+
+/// What the configuration says of a peer, as far as it bears on single messages.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Profile {
+    /// A hash of its name.
+    pub id: u32,
+    pub role: Role,
+    pub trust_priority: bool,
+    pub trust_reports: bool,
+    pub send_reports: bool,
+    pub abates_by_priority: bool,
+    pub action: Option<Action>,
+    pub refusal_code: Option<u16>,
+    /// For its requests to clients. Other requests have their pool's.
+    pub timeout_millis: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Role {
+    #[default]
+    Client,
+    Server,
+    /// A server that is itself a relay, so that its requests may be on their way to one of our servers.
+    Agent,
+    Instance,
+}
+
 /// Who is at the other end, once capabilities are exchanged.
 #[derive(Debug)]
 pub struct Peer {
     pub capabilities: Capabilities,
     /// Its host in lower case.
     pub name: String,
-    pub terms: Terms,
+    pub profile: Profile,
     /// An index into the worker's traffic counters.
     pub traffic: usize,
     pub advertised: Vec<u32>,
@@ -60,6 +115,7 @@ pub struct Peer {
 pub struct Connection {
     pub id: ConnectionId,
     pub link: Link,
+    pub opening: Opening,
     pub session: Session,
     pub peer: Option<Arc<Peer>>,
     /// Set once it is known to lead to a configured server.
@@ -73,11 +129,7 @@ pub struct Connection {
     /// Since when more has been arriving than the worker can read.
     pub backlog_since: Option<Time>,
 
-    /// Whole messages, of which `written` bytes are gone.
-    pub out: Vec<u8>,
-    written: usize,
-    /// Since when the peer has taken nothing of what waits for it.
-    pub blocked_since: Option<Time>,
+    pub output: Output,
     announced: bool,
 
     /// Requests that we sent it.
@@ -86,6 +138,10 @@ pub struct Connection {
     pub inbound: Inbound,
     /// Since when we have wanted to disconnect.
     pub leaving_since: Option<Time>,
+    /// Why it is to be closed, once it is owed nothing.
+    pub parting: Option<(Closure, String)>,
+    /// It is not read until it has reached another worker.
+    pub is_held: bool,
     /// Whether its buffers were cut back since it was last heard.
     pub shrunk: bool,
 }
@@ -97,41 +153,50 @@ pub struct Inbound {
     pub unanswered: usize,
     pub unanswered_bytes: usize,
     pub rate: Option<PriorityBucket>,
-    pub reporters: Vec<OwnReport>,
-}
-
-pub struct OwnReport {
-    pub subject: Subject,
-    pub reporter: Reporter,
-    /// Two sources of reports on one subject would corrupt the client's state (RFC 7683 §4.3).
-    pub server_reports: bool,
+    pub reports: OwnReports,
 }
 
 impl Connection {
+    /// False for a client that is not reading its answers. A server is read even then, or its answers would be stuck.
     #[inline]
-    pub fn output(&self) -> &[u8] {
-        &self.out[self.written..]
+    pub fn wants_input(&self) -> bool {
+        (self.server.is_some() || !self.output.is_backed_up()) && self.parting.is_none() && !self.is_held
     }
 
+    /// Whether its buffers allow one more request.
     #[inline]
-    pub fn is_backed_up(&self) -> bool {
-        self.out.len() - self.written >= BACKED_UP
+    pub fn has_room(&self, max_bytes: usize) -> bool {
+        self.pending.bytes() < max_bytes && !self.output.is_backed_up()
     }
 
-    pub fn consume_output(&mut self, count: usize) {
-        self.written += count;
-        if self.written == self.out.len() {
-            self.out.clear();
-            self.written = 0;
-        } else if self.written >= self.out.len() / 2 {
-            // Whole words only: the writer pads by position in the buffer.
-            self.out.drain(..self.written & !3);
-            self.written &= 3;
+    /// Whether no request is in flight, in either direction.
+    pub fn is_idle(&self) -> bool {
+        self.pending.len() == 0 && self.inbound.unanswered == 0
+    }
+
+    /// Whether answers to its requests are still to come, or are waiting for it to read.
+    pub fn is_owed_answers(&self) -> bool {
+        self.inbound.unanswered > 0 || self.inbound.requests > 0 && !self.output.waiting().is_empty()
+    }
+
+    /// Takes every request off its books, so that an answer counts as late.
+    pub fn give_up_pending(&mut self, servers: &mut IdMap<ServerId, Server>, agenda: &mut Agenda) {
+        for id in self.pending.ids() {
+            agenda.extend(self.withdraw(id, servers).map(|key| Task::Lost { key, from: self.server }));
         }
     }
 
+    /// Takes one off, and gives its key.
+    pub fn withdraw(&mut self, hop_by_hop: u32, servers: &mut IdMap<ServerId, Server>) -> Option<usize> {
+        let slot = self.pending.remove(hop_by_hop)?;
+        if let Some((server, place)) = self.server.zip(slot.place) {
+            servers[server].gate.release(place);
+        }
+        Some(slot.key as usize)
+    }
+
     pub fn shrink(&mut self) {
-        self.out.shrink_to(IDLE_OUTPUT_CAPACITY);
+        self.output.shrink();
         self.framer.shrink();
         self.pending.shrink();
         self.shrunk = true;
@@ -151,16 +216,16 @@ pub struct Connections {
     slots: Slab<Connection>,
     generation: u32,
     writable: Vec<ConnectionId>,
+    /// Those with a `max_write`.
+    portioned: Vec<ConnectionId>,
 }
 
 impl Connections {
     pub fn insert(&mut self, link: Link, session: Session, first_hop_by_hop: u32, now: Time) -> &mut Connection {
-        self.generation = self.generation.wrapping_add(1);
-        let slot = self.slots.vacant_entry();
-        let id = ConnectionId { index: slot.key() as u32, generation: self.generation };
-        slot.insert(Connection {
-            id,
+        let id = self.adopt(Connection {
+            id: ConnectionId::default(),
             link,
+            opening: Opening::Accepted,
             session,
             peer: None,
             server: None,
@@ -169,19 +234,45 @@ impl Connections {
             last_heard: now,
             unfinished_since: None,
             backlog_since: None,
-            out: Vec::new(),
-            written: 0,
-            blocked_since: None,
+            output: Output::default(),
             announced: false,
             pending: Pending::new(first_hop_by_hop),
             inbound: Inbound::default(),
             leaving_since: None,
+            parting: None,
+            is_held: false,
             shrunk: true,
-        })
+        });
+        &mut self.slots[id.index()]
+    }
+
+    /// Gives it an id of this worker's.
+    pub fn adopt(&mut self, connection: Connection) -> ConnectionId {
+        self.generation = self.generation.wrapping_add(1);
+        let id = ConnectionId { index: self.slots.vacant_key() as u32, generation: self.generation };
+        self.slots.insert(Connection { id, announced: false, is_held: false, ..connection });
+        id
+    }
+
+    pub fn set_max_write(&mut self, id: ConnectionId, max: Option<usize>) {
+        let Some(connection) = self.writing(id) else { return };
+        connection.output.set_max_write(max);
+        self.portioned.retain(|&other| other != id);
+        self.portioned.extend(max.map(|_| id));
+    }
+
+    #[inline]
+    pub fn release_portions(&mut self, turn: &mut Turn) {
+        for index in 0..self.portioned.len() {
+            if let Some(connection) = self.writing(self.portioned[index]) {
+                turn.timers.tick_by(connection.output.release(turn.now));
+            }
+        }
     }
 
     pub fn remove(&mut self, id: ConnectionId) -> Option<Connection> {
         self.get(id)?;
+        self.portioned.retain(|&other| other != id);
         self.slots.try_remove(id.index())
     }
 
@@ -210,7 +301,7 @@ impl Connections {
         while let Some(id) = self.writable.pop() {
             if let Some(connection) = self.get_mut(id) {
                 connection.announced = false;
-                if !connection.output().is_empty() {
+                if !connection.output.ready().is_empty() {
                     return Some(id);
                 }
             }

@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use super::connection::{ConnectionId, Link, Opening};
+use super::entry::Entry;
+use super::server::Tenure;
+use super::{Effect, Peers};
 use crate::peer::{Backoff, Session};
 use crate::relay::observe::stats::Closure;
-use crate::relay::peers::connection::{ConnectionId, Link};
-use crate::relay::peers::entry::Entry;
 use crate::relay::plan::PoolPlan;
-use crate::relay::{Effect, Relay, Turn};
+use crate::relay::turn::Turn;
 use crate::routing::ServerId;
 use crate::time::Time;
 
@@ -22,22 +24,22 @@ const STAY_AWAY_IN_NEED: Duration = Duration::from_secs(1);
 const EXPECTED: Duration = Duration::from_secs(1);
 
 pub struct Dialler {
-    pub state: Dial,
+    state: Dial,
     backoff: Backoff,
     expected_until: Time,
     lost: Time,
-    /// Whether it was connected before, so that its next connection is a recovery.
-    pub had_connection: bool,
-    pub last_error: Option<String>,
+    had_connection: bool,
+    last_error: Option<String>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Dial {
+#[derive(Clone)]
+enum Dial {
     /// Also while connected.
     Waiting {
         until: Time,
     },
-    Connecting,
+    /// To this address.
+    Connecting(Option<String>),
     AwaitingCea(ConnectionId),
 }
 
@@ -53,6 +55,19 @@ impl Dialler {
         }
     }
 
+    pub fn last_error(&self) -> Option<&str> {
+        self.last_error.as_deref()
+    }
+
+    /// Our own connection, while its CER is unanswered.
+    pub fn awaited(&self) -> Option<ConnectionId> {
+        if let Dial::AwaitingCea(connection) = self.state { Some(connection) } else { None }
+    }
+
+    pub fn is_dialling(&self) -> bool {
+        !matches!(self.state, Dial::Waiting { .. })
+    }
+
     /// Whether a connection is likely in a moment.
     #[inline]
     pub fn is_expected(&self, now: Time) -> bool {
@@ -60,7 +75,7 @@ impl Dialler {
     }
 
     pub fn handle_new_address(&mut self, now: Time) {
-        let state = if let Dial::Waiting { .. } = self.state { Dial::Waiting { until: now } } else { self.state };
+        let state = if self.is_dialling() { self.state.clone() } else { Dial::Waiting { until: now } };
         *self = Dialler { state, ..Dialler::new(now) };
     }
 
@@ -68,12 +83,21 @@ impl Dialler {
         self.expected_until = now + EXPECTED;
     }
 
-    pub fn handle_open(&mut self, now: Time) {
+    /// A dial that is under way ends at the worker that the server has left.
+    pub fn handle_move(&mut self, now: Time) {
+        if self.is_dialling() {
+            self.state = Dial::Waiting { until: now };
+        }
+    }
+
+    /// Returns whether it was connected before, so that this is a recovery.
+    pub fn handle_open(&mut self, now: Time) -> bool {
         // A later connection is still only expected: it has watchdogs to answer.
         if !self.had_connection {
             self.expected_until = now;
         }
-        (self.state, self.had_connection, self.last_error) = (Dial::Waiting { until: now }, true, None);
+        (self.state, self.last_error) = (Dial::Waiting { until: now }, None);
+        std::mem::replace(&mut self.had_connection, true)
     }
 
     /// `lifetime` is that of the connection, if it was ever open. Returns when to dial.
@@ -83,45 +107,51 @@ impl Dialler {
         }
         let until = now + if stay_away { STAY_AWAY } else { self.backoff.next(rng) };
         self.lost = now;
-        if self.state != Dial::Connecting {
+        if !matches!(self.state, Dial::Connecting(_)) {
             self.state = Dial::Waiting { until };
         }
         until
     }
 }
 
-impl Relay {
-    /// The result of an [`Effect::Dial`]. `None` means that the connection is not wanted after all.
-    pub fn handle_dialled(&mut self, id: ServerId, result: Result<Link, String>, now: Time) -> Option<ConnectionId> {
+impl Peers {
+    /// `None` means that the connection is not wanted after all.
+    pub fn finish_dialling(
+        &mut self,
+        turn: &mut Turn,
+        id: ServerId,
+        result: Result<Link, String>,
+    ) -> Option<ConnectionId> {
         let server = self.servers.get_mut(id)?;
-        server.dialler.state = Dial::Waiting { until: now };
-        if server.connection.is_some() || server.removed || self.shutting_down {
+        let Dial::Connecting(address) = server.dialler.state.clone() else { return None };
+        server.dialler.state = Dial::Waiting { until: turn.now };
+        let is_wanted = server.tenure == Tenure::Ours && address == server.plan.settings.address;
+        if server.connection.is_some() || !is_wanted || self.shutting_down {
+            turn.timers.review_by(turn.now);
             return None;
         }
         let name = server.host().to_ascii_lowercase();
-        self.turn(now, |relay, turn| {
-            let connection = match result {
-                Ok(link) => Some(relay.send_cer(turn, id, link)),
-                Err(why) => {
-                    relay.totals.closures[Closure::DialFailed as usize] += 1;
-                    relay.servers[id].dialler.expected_until = now;
-                    relay.lose_server(turn, id, Duration::ZERO, false, &why);
-                    None
-                }
-            };
-            relay.reconsider_contender(turn, &name);
-            connection.filter(|&connection| relay.connections.get(connection).is_some())
-        })
+        let connection = match result {
+            Ok(link) => Some(self.send_cer(turn, id, link)),
+            Err(why) => {
+                turn.observer.totals.closures[Closure::DialFailed as usize] += 1;
+                server.dialler.expected_until = turn.now;
+                self.lose_server(turn, id, Duration::ZERO, false, &why);
+                None
+            }
+        };
+        self.reconsider_contender(turn, &name);
+        connection.filter(|&connection| self.connections.get(connection).is_some())
     }
 
-    fn send_cer(&mut self, turn: Turn, id: ServerId, link: Link) -> ConnectionId {
+    fn send_cer(&mut self, turn: &mut Turn, id: ServerId, link: Link) -> ConnectionId {
         let until = turn.now + turn.plan.settings.limits.handshake_timeout;
-        self.timers.review_by(until);
+        turn.timers.review_by(until);
         let server = &mut self.servers[id];
-        let connection = self.connections.insert(link, Session::dialled(until), self.rng.u32(..), turn.now);
+        let connection = self.connections.insert(link, Session::dialled(until), turn.rng.u32(..), turn.now);
         let applications = turn.plan.advertised(&server.plan.settings.advertise);
-        self.local.write_cer(&mut connection.out, &connection.link.local_ips, applications);
-        connection.server = Some(id);
+        self.local.write_cer(connection.output.buffer(), &connection.link.local_ips, applications);
+        (connection.server, connection.opening) = (Some(id), Opening::Dialled(server.plan.settings.address.clone()));
         let connection = connection.id;
         self.connections.writing(connection);
         server.dialler.state = Dial::AwaitingCea(connection);
@@ -129,50 +159,51 @@ impl Relay {
     }
 
     /// The server has no connection now. A cause is logged once, however often it recurs.
-    pub(in crate::relay) fn lose_server(
+    pub(super) fn lose_server(
         &mut self,
-        turn: Turn,
+        turn: &mut Turn,
         id: ServerId,
         lifetime: Duration,
         stay_away: bool,
         why: &str,
     ) {
         let server = &mut self.servers[id];
-        let is_intended = server.removed || self.shutting_down;
-        if !is_intended && server.dialler.last_error.as_deref() != Some(why) && self.log.allows(turn.now) {
-            let noun = Entry::Server(id, &server.plan).noun();
+        let is_intended = server.tenure != Tenure::Ours || self.shutting_down;
+        if !is_intended && server.dialler.last_error.as_deref() != Some(why) && turn.observer.log.allows(turn.now) {
+            let noun = Entry::Server(&server.plan).noun();
             tracing::warn!(server = server.host(), "{noun} is down: {why}");
         }
         server.dialler.last_error = Some(why.into());
-        self.timers.review_by(server.dialler.handle_lost(lifetime, stay_away, turn.now, &mut self.rng));
+        server.end_reports(turn.plan);
+        turn.timers.review_by(server.dialler.handle_lost(lifetime, stay_away, turn.now, turn.rng));
         if !server.dialler.is_expected(turn.now) {
-            self.move_queue(turn, id);
+            server.give_up_queue(turn);
         }
     }
 
-    pub(in crate::relay) fn dial_if_due(&mut self, turn: Turn, id: ServerId) {
+    pub(super) fn dial_if_due(&mut self, turn: &mut Turn, id: ServerId) {
         let server = &mut self.servers[id];
-        let wanted = server.plan.settings.address.is_some() && !server.removed && !self.shutting_down;
+        let wanted = server.plan.settings.address.is_some() && !self.shutting_down;
         match server.dialler.state {
             _ if server.connection.is_some() || !wanted => {}
-            Dial::Waiting { until } if turn.now < until => self.timers.review_by(until),
+            Dial::Waiting { until } if turn.now < until => turn.timers.review_by(until),
             Dial::Waiting { .. } => {
-                server.dialler.state = Dial::Connecting;
+                server.dialler.state = Dial::Connecting(server.plan.settings.address.clone());
                 self.effects.push_back(Effect::Dial { server: id, host: server.host().into() });
             }
-            Dial::Connecting | Dial::AwaitingCea(_) => {}
+            Dial::Connecting(_) | Dial::AwaitingCea(_) => {}
         }
     }
 
     /// A request found no server.
-    pub(in crate::relay) fn hurry_dialling(&mut self, turn: Turn, pool: &PoolPlan) {
+    pub fn hurry_dialling(&mut self, turn: &mut Turn, pool: &PoolPlan) {
         for &id in &pool.servers {
             let dialler = &mut self.servers[id].dialler;
             if let Dial::Waiting { until } = &mut dialler.state
                 && *until > dialler.lost + LONGEST_RETRY
             {
                 *until = turn.now.max(dialler.lost + STAY_AWAY_IN_NEED);
-                self.timers.review_by(*until);
+                turn.timers.review_by(*until);
             }
         }
     }

@@ -1,36 +1,65 @@
 //! What the configuration says of a connected peer.
 
+use super::connection::{Connection, Link, Opening, Profile, Role};
 use crate::peer::Rejection;
-use crate::relay::peers::connection::Link;
 use crate::relay::plan::{Plan, ServerPlan};
-use crate::relay::request::ticket::{Role, Terms};
 use crate::relay::{ClientSettings, PoolSettings};
-use crate::routing::ServerId;
 
 /// The entry of the configuration that a peer comes under.
 #[derive(Clone, Copy)]
 pub enum Entry<'a> {
     Client(&'a ClientSettings),
-    Server(ServerId, &'a ServerPlan),
-}
-
-/// `name` is in lower case, and is not a server's.
-pub fn client_entry<'a>(plan: &'a Plan, name: &str, link: &Link) -> Result<&'a ClientSettings, Rejection> {
-    let entry = plan.settings.clients.iter().find(|client| client.admits(name, link.remote.ip()));
-    let entry = entry.filter(|_| !plan.is_own_name(name.as_bytes())).ok_or(Rejection::UnknownPeer)?;
-    if entry.require_tls && link.certified.is_none() { Err(Rejection::TlsRequired) } else { Ok(entry) }
+    Server(&'a ServerPlan),
 }
 
 impl<'a> Entry<'a> {
+    /// `name` is in lower case, and is not a server's.
+    pub fn of_client(plan: &'a Plan, name: &str, link: &Link) -> Result<Entry<'a>, Rejection> {
+        let entry = plan.settings.clients.iter().find(|client| client.admits(name, link.remote.ip()));
+        let entry = entry.filter(|_| !plan.is_own_name(name.as_bytes())).ok_or(Rejection::UnknownPeer)?;
+        if entry.require_tls && link.certified.is_none() {
+            Err(Rejection::TlsRequired)
+        } else {
+            Ok(Entry::Client(entry))
+        }
+    }
+
+    /// A name is easily claimed. A server's counts from a listed network or, if none is listed, with a certificate or
+    /// in an election.
+    pub fn of_server(server: &'a ServerPlan, link: &Link, opening: &Opening) -> Result<Entry<'a>, Rejection> {
+        let settings = &server.settings;
+        let is_placed = match opening {
+            Opening::Dialled(address) if *address == settings.address => return Ok(Entry::Server(server)),
+            Opening::Dialled(_) => false,
+            _ if !settings.from.is_empty() => settings.from.iter().any(|network| network.contains(&link.remote.ip())),
+            Opening::Elected(address) if *address == settings.address => true,
+            _ => link.certified.is_some(),
+        };
+        if !is_placed {
+            Err(Rejection::UnknownPeer)
+        } else if settings.require_tls && link.certified.is_none() {
+            Err(Rejection::TlsRequired)
+        } else {
+            Ok(Entry::Server(server))
+        }
+    }
+
+    pub fn still_allows(self, connection: &Connection) -> bool {
+        match self {
+            Entry::Client(_) => true,
+            Entry::Server(server) => Entry::of_server(server, &connection.link, &connection.opening).is_ok(),
+        }
+    }
+
     pub fn label(self) -> &'a str {
         match self {
             Entry::Client(client) => &client.host,
-            Entry::Server(_, server) => &server.settings.host,
+            Entry::Server(server) => &server.settings.host,
         }
     }
 
     pub fn noun(self) -> &'static str {
-        match self.terms().role {
+        match self.profile(0).role {
             Role::Client => "client",
             Role::Server | Role::Agent => "server",
             Role::Instance => "instance",
@@ -40,22 +69,25 @@ impl<'a> Entry<'a> {
     pub fn advertise(self) -> &'a Option<Vec<u32>> {
         match self {
             Entry::Client(client) => &client.advertise,
-            Entry::Server(_, server) => &server.settings.advertise,
+            Entry::Server(server) => &server.settings.advertise,
         }
     }
 
-    pub fn terms(self) -> Terms {
+    pub fn profile(self, id: u32) -> Profile {
         match self {
-            Entry::Client(client) => Terms {
+            Entry::Client(client) => Profile {
+                id,
                 role: Role::Client,
                 trust_priority: client.trust_priority,
                 trust_reports: false,
                 send_reports: client.send_reports,
+                abates_by_priority: client.abates_by_priority,
                 action: client.action,
                 refusal_code: client.refusal_code.and_then(|code| code.try_into().ok()),
                 timeout_millis: PoolSettings::DEFAULT_TIMEOUT.as_millis() as u32,
             },
-            Entry::Server(_, server) => Terms {
+            Entry::Server(server) => Profile {
+                id,
                 role: match (server.pool.is_instances, server.settings.agent) {
                     (true, _) => Role::Instance,
                     (false, true) => Role::Agent,
@@ -64,6 +96,7 @@ impl<'a> Entry<'a> {
                 trust_priority: server.settings.trust_priority,
                 trust_reports: server.settings.trust_reports,
                 send_reports: server.settings.trust_reports,
+                abates_by_priority: false,
                 action: None,
                 refusal_code: None,
                 timeout_millis: server.pool.settings.timeout.as_millis() as u32,

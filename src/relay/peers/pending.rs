@@ -1,26 +1,43 @@
 //! The requests that await an answer on one connection, by Hop-by-Hop id.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap, VecDeque};
+
+use crate::overload::gate::Place;
+use crate::routing::Sort;
+use crate::time::Time;
+
+/// 3 MiB of slots.
+const MAX_RING: usize = 1 << 16;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Slot {
+    /// In the store.
+    pub key: u32,
+    pub size: u32,
+    pub sort: Sort,
+    /// `None` on a client's connection.
+    pub place: Option<Place>,
+}
 
 /// Ids are consecutive, so recent requests sit in a ring that needs no hashing. One that is overdue becomes a
-/// straggler: it no longer holds up the ring, nor counts against the server's adaptive limit.
+/// straggler, and no longer holds up the ring.
 #[derive(Debug)]
 pub struct Pending {
     /// The id of the ring's first slot, which is never vacant.
     first_id: u32,
-    ring: VecDeque<Option<u32>>,
+    ring: VecDeque<Option<Slot>>,
     in_ring: usize,
-    stragglers: BTreeMap<u32, u32>,
-    /// Of all the requests, kept by the owner.
-    pub bytes: usize,
+    stragglers: BTreeMap<u32, Slot>,
+    /// When to look at a straggler again.
+    reminders: BinaryHeap<Reverse<(Time, u32)>>,
+    bytes: usize,
 }
-
-/// 2 MiB of slots.
-const MAX_RING: usize = 1 << 18;
 
 impl Pending {
     pub fn new(first_id: u32) -> Pending {
-        Pending { first_id, ring: VecDeque::new(), in_ring: 0, stragglers: BTreeMap::new(), bytes: 0 }
+        let (ring, stragglers, reminders) = Default::default();
+        Pending { first_id, ring, in_ring: 0, stragglers, reminders, bytes: 0 }
     }
 
     #[inline]
@@ -34,50 +51,82 @@ impl Pending {
         self.in_ring
     }
 
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     /// Returns the id to send it with.
     #[inline]
-    pub fn insert(&mut self, key: usize) -> u32 {
+    pub fn insert(&mut self, slot: Slot) -> u32 {
         if self.ring.len() >= MAX_RING {
-            self.give_up_on_oldest();
+            self.set_oldest_aside(None);
         }
-        self.ring.push_back(Some(key as u32));
-        self.in_ring += 1;
+        self.ring.push_back(Some(slot));
+        (self.in_ring, self.bytes) = (self.in_ring + 1, self.bytes + slot.size as usize);
         self.first_id.wrapping_add(self.ring.len() as u32 - 1)
     }
 
+    pub fn get(&self, id: u32) -> Option<&Slot> {
+        self.ring.get(id.wrapping_sub(self.first_id) as usize).map_or(self.stragglers.get(&id), Option::as_ref)
+    }
+
     #[inline]
-    pub fn remove(&mut self, id: u32) -> Option<usize> {
-        let Some(slot) = self.ring.get_mut(id.wrapping_sub(self.first_id) as usize) else {
-            return self.stragglers.remove(&id).map(|key| key as usize);
-        };
-        let key = slot.take()?;
-        self.in_ring -= 1;
-        while self.ring.front() == Some(&None) {
-            self.ring.pop_front();
-            self.first_id = self.first_id.wrapping_add(1);
-        }
-        Some(key as usize)
+    pub fn remove(&mut self, id: u32) -> Option<Slot> {
+        let slot = self.take_from_ring(id).or_else(|| self.stragglers.remove(&id))?;
+        self.bytes -= slot.size as usize;
+        Some(slot)
     }
 
-    /// The oldest awaited request, and whether a later one has been answered.
-    pub fn oldest(&self) -> Option<(usize, bool)> {
-        Some(((*self.ring.front()?)? as usize, self.in_ring < self.ring.len()))
+    /// Whether a request that was sent before this one is still awaited.
+    pub fn awaits_earlier(&self, id: u32) -> bool {
+        (id.wrapping_sub(self.first_id) as i32) > 0 && self.in_ring > 0
     }
 
-    pub fn give_up_on_oldest(&mut self) {
+    /// The oldest awaited request.
+    pub fn oldest(&mut self) -> Option<&mut Slot> {
+        self.ring.front_mut()?.as_mut()
+    }
+
+    pub fn set_oldest_aside(&mut self, remind_at: Option<Time>) {
         let id = self.first_id;
-        if let Some(key) = self.remove(id) {
-            self.stragglers.insert(id, key as u32);
+        if let Some(slot) = self.take_from_ring(id) {
+            self.stragglers.insert(id, slot);
+            self.reminders.extend(remind_at.map(|at| Reverse((at, id))));
         }
     }
 
-    /// Oldest first.
-    pub fn keys(&self) -> Vec<usize> {
-        self.stragglers.values().chain(self.ring.iter().flatten()).map(|&key| key as usize).collect()
+    /// A straggler whose reminder is due.
+    pub fn poll_reminder(&mut self, now: Time) -> Option<(u32, Slot)> {
+        while let Some(&Reverse((_, id))) = self.reminders.peek().filter(|Reverse((at, _))| *at <= now) {
+            self.reminders.pop();
+            if let Some(&slot) = self.stragglers.get(&id) {
+                return Some((id, slot));
+            }
+        }
+        None
+    }
+
+    /// The stragglers, and then the others from the oldest.
+    pub fn ids(&self) -> Vec<u32> {
+        let awaited = self.ring.iter().zip(0..).filter_map(|(slot, at)| slot.map(|_| self.first_id.wrapping_add(at)));
+        self.stragglers.keys().copied().chain(awaited).collect()
     }
 
     pub fn shrink(&mut self) {
         self.ring.shrink_to(64);
+        self.reminders.shrink_to(0);
+    }
+
+    #[inline]
+    fn take_from_ring(&mut self, id: u32) -> Option<Slot> {
+        let slot = self.ring.get_mut(id.wrapping_sub(self.first_id) as usize)?.take()?;
+        self.in_ring -= 1;
+        while self.ring.front().is_some_and(Option::is_none) {
+            self.ring.pop_front();
+            self.first_id = self.first_id.wrapping_add(1);
+        }
+        Some(slot)
     }
 }
 
@@ -88,13 +137,14 @@ mod tests {
     #[test]
     fn each_id_is_found_once_across_wrapping_and_straggling() {
         let mut pending = Pending::new(u32::MAX - 1);
-        let ids = [10, 11, 12, 13].map(|key| pending.insert(key));
+        let ids = [10, 11, 12, 13].map(|key| pending.insert(Slot { key, size: 5, sort: Sort::default(), place: None }));
         assert_eq!(ids, [u32::MAX - 1, u32::MAX, 0, 1]);
-        assert_eq!((pending.remove(0), pending.remove(0), pending.remove(2)), (Some(12), None, None));
-        assert_eq!(pending.oldest(), Some((10, true)));
-        pending.give_up_on_oldest();
-        assert_eq!((pending.len(), pending.awaited(), pending.keys()), (3, 2, vec![10, 11, 13]));
-        assert_eq!(ids.map(|id| pending.remove(id)), [Some(10), Some(11), None, Some(13)]);
-        assert_eq!((pending.len(), pending.oldest()), (0, None));
+        assert_eq!([0, 0, 2].map(|id| pending.remove(id).map(|slot| slot.key)), [Some(12), None, None]);
+        pending.set_oldest_aside(Some(Time::ZERO));
+        assert_eq!((pending.len(), pending.awaited(), pending.bytes()), (3, 2, 15));
+        assert_eq!(pending.ids(), [ids[0], ids[1], ids[3]]);
+        assert_eq!([(); 2].map(|()| pending.poll_reminder(Time::ZERO).map(|(id, _)| id)), [Some(ids[0]), None]);
+        assert_eq!(ids.map(|id| pending.remove(id).map(|slot| slot.key)), [Some(10), Some(11), None, Some(13)]);
+        assert_eq!((pending.len(), pending.bytes()), (0, 0));
     }
 }

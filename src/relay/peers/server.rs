@@ -1,41 +1,19 @@
-//! What the owning worker keeps for each pool and server.
+//! What the owning worker keeps for each server.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::connection::{Connection, ConnectionId, Connections};
+use super::dialling::Dialler;
+use super::pool::Share;
+use crate::overload::doic::Reports;
+use crate::overload::gate::Gate;
 use crate::overload::load::ReportedLoad;
-use crate::overload::{Hitch, Limit, Pacer, Queue, Reports, RetryBudget};
 use crate::relay::observe::stats::{Histogram, ServerEvent};
-use crate::relay::peers::connection::{Connection, ConnectionId, Connections};
-use crate::relay::peers::dialling::Dialler;
-use crate::relay::plan::{PoolPlan, ServerPlan};
-use crate::relay::request::ticket::Ticket;
-use crate::routing::{Health, RedirectCache, ServerId};
+use crate::relay::plan::{Plan, ServerPlan};
+use crate::relay::turn::{Task, Turn};
+use crate::routing::{Balance, Health};
 use crate::time::Time;
-
-pub struct Pool {
-    pub plan: Arc<PoolPlan>,
-    pub retries: RetryBudget,
-    pub redirects: RedirectCache,
-    /// The position of the last server chosen by load. See [`Server::position`].
-    pub position: f64,
-    /// The server that is taking a run of requests, and how many more it gets.
-    pub run: (ServerId, u32),
-    pub run_length: u32,
-    /// Since the last tick.
-    pub requests: u32,
-    /// The usual latency of its slowest server.
-    pub latency: Duration,
-    /// Until then its queues hold what a failed server left, which is no overload.
-    pub catching_up_until: Time,
-}
-
-impl Pool {
-    pub fn new(plan: Arc<PoolPlan>) -> Pool {
-        let (retries, redirects, run, latency, catching_up_until) = Default::default();
-        Pool { plan, retries, redirects, position: 0.0, run, run_length: 0, requests: 0, latency, catching_up_until }
-    }
-}
 
 pub struct Server {
     pub plan: Arc<ServerPlan>,
@@ -43,129 +21,114 @@ pub struct Server {
     pub connection: Option<ConnectionId>,
     pub dialler: Dialler,
     pub health: Health,
+    pub gate: Gate,
+    pub tenure: Tenure,
     /// By the operator's command.
     pub drained: bool,
-    /// It left the configuration, and is finishing what it has.
-    pub removed: bool,
-
-    pub limit: Limit,
-    pub max_pending: usize,
-    pub pacer: Option<Pacer>,
-    pub queue: Queue,
-    pub hitch: Hitch,
     /// Its host and peer reports.
     pub reports: Reports,
     pub load: Option<ReportedLoad>,
-    /// When it last came back from a failure.
-    pub recovered: Option<Time>,
-    /// Stride scheduling: each request moves a server on by its stride, and the hindmost server is chosen.
-    pub position: f64,
-    pub stride: f64,
+    pub share: Share,
+    /// When it last came back into use.
+    pub returned: Option<Time>,
+    /// Since when it has been sound, after a failure.
+    stable_since: Option<Time>,
 
     pub latency: Histogram,
     pub events: [u64; ServerEvent::ALL.len()],
 }
 
+/// Whether the server belongs to this worker.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Tenure {
+    Ours,
+    /// Its connection is expected from another worker until then.
+    Arriving {
+        until: Time,
+    },
+    /// It is finishing what it has, and then goes to another worker.
+    Departing,
+    /// It has left the configuration, and is finishing what it has.
+    Removed,
+}
+
 impl Server {
-    pub fn new(plan: Arc<ServerPlan>, max_pending: u32, epoch: Duration, now: Time) -> Server {
-        let mut server = Server {
+    pub fn new(plan: Arc<ServerPlan>, epoch: Duration, now: Time) -> Server {
+        Server {
             connection: None,
             dialler: Dialler::new(now),
             health: Health::default(),
+            gate: Gate::new(plan.gate, epoch),
+            tenure: Tenure::Ours,
             drained: false,
-            removed: false,
-            limit: Limit::new(max_pending, epoch, now),
-            max_pending: 0,
-            pacer: None,
-            queue: Queue::default(),
-            hitch: Hitch::default(),
             reports: Reports::default(),
             load: None,
-            recovered: None,
-            position: 0.0,
-            stride: 1.0,
+            share: Share { position: 0.0, stride: 1.0 },
+            returned: None,
+            stable_since: None,
             latency: Histogram::default(),
             events: Default::default(),
-            plan: plan.clone(),
-        };
-        server.configure(plan, max_pending);
-        server
-    }
-
-    pub fn configure(&mut self, plan: Arc<ServerPlan>, max_pending: u32) {
-        let max_pending = plan.settings.max_pending.map_or(max_pending, |own| own.min(max_pending));
-        self.max_pending = max_pending as usize;
-        self.limit.set_ceiling(max_pending);
-        if self.pacer.is_none() || plan.settings.max_rate != self.plan.settings.max_rate {
-            self.pacer = plan.settings.max_rate.map(Pacer::new);
+            plan,
         }
-        if !plan.settings.trust_reports {
-            (self.reports, self.load) = Default::default();
-        }
-        self.plan = plan;
     }
 
     pub fn host(&self) -> &str {
         &self.plan.settings.host
     }
 
+    #[inline]
+    pub fn is_arriving(&self) -> bool {
+        matches!(self.tenure, Tenure::Arriving { .. })
+    }
+
     /// Its connection, if requests may be sent on it.
     #[inline]
     pub fn open<'a>(&self, connections: &'a Connections) -> Option<&'a Connection> {
         let connection = connections.get(self.connection?)?;
-        (connection.session.takes_requests() && (connection.leaving_since.is_none() || self.removed))
-            .then_some(connection)
+        let is_wanted = connection.leaving_since.is_none() || self.tenure == Tenure::Removed;
+        (connection.session.takes_requests() && is_wanted).then_some(connection)
     }
 
-    /// Whether one more request may be sent now. If the adaptive limit says no, it takes note.
+    /// The same, unless it is full of bytes. Whether the server has room is the gate's to say.
     #[inline]
-    pub fn can_send(&mut self, connections: &Connections, max_bytes: usize, protected: bool, now: Time) -> bool {
-        let Some(connection) = self.open(connections) else { return false };
-        if connection.pending.awaited() >= self.limit.get() {
-            self.limit.handle_held_back();
-            if !protected || connection.pending.awaited() >= self.limit.for_priority(now) {
-                return false;
-            }
-        }
-        connection.pending.len() < self.max_pending
-            && connection.pending.bytes < max_bytes
-            && !connection.is_backed_up()
-            && self.pacer.as_ref().is_none_or(|pacer| pacer.is_ready(now))
+    pub fn writable(&self, connections: &Connections) -> Option<ConnectionId> {
+        self.open(connections).filter(|open| open.has_room(self.plan.gate.max_bytes)).map(|open| open.id)
     }
 
     /// Whether a new request would go out at once.
     #[inline]
-    pub fn has_room(&mut self, connections: &Connections, max_bytes: usize, now: Time) -> bool {
-        self.can_send(connections, max_bytes, false, now) && self.queue.is_empty()
+    pub fn has_room(&mut self, connections: &Connections, now: Time) -> bool {
+        self.writable(connections).is_some() && self.gate.has_room(now)
     }
 
-    /// How long the request would queue here, for comparing with a sibling.
+    /// In a `failover` pool, when it will have been stable for long enough to take its users back.
     #[inline]
-    pub fn relative_wait(&self, ticket: &Ticket) -> f64 {
-        self.queue.place_for(ticket.applicant()) as f64 / self.limit.get() as f64
+    pub fn proven_at(&self) -> Option<Time> {
+        let pool = &self.plan.pool;
+        let fails_back = pool.settings.balance == Balance::Failover && !pool.is_instances;
+        self.stable_since.filter(|_| fails_back).map(|since| since + pool.settings.failback)
     }
 
-    /// Whether a lack of room means overload, rather than a limit that is still growing.
-    #[inline]
-    pub fn is_saturated(&self, now: Time) -> bool {
-        self.limit.is_settled(now) || self.pacer.as_ref().is_some_and(|pacer| !pacer.is_ready(now))
-    }
-
-    /// With this many requests now awaited.
-    #[inline]
-    pub fn handle_sent(&mut self, awaited: usize, now: Time) {
-        self.limit.handle_sent(awaited);
-        self.hitch.handle_sent();
-        self.health.handle_sent(now);
-        if let Some(pacer) = &mut self.pacer {
-            pacer.count(now);
-        }
+    /// After a failure it is connected, or heard from, again.
+    pub fn begin_proving(&mut self, now: Time) {
+        self.stable_since = Some(now);
     }
 
     /// Starts slowly: with a low limit, and a share that grows.
-    pub fn recover(&mut self, now: Time) {
-        self.limit.restart(now);
-        self.recovered = Some(now);
+    pub fn return_to_use(&mut self, now: Time) {
+        self.gate.restart();
+        self.returned = Some(now);
+    }
+
+    /// Has its queued requests routed anew, since it is no longer fit for them.
+    pub fn give_up_queue(&mut self, turn: &mut Turn) {
+        turn.agenda.extend(self.gate.take_queue(turn.now).into_iter().map(|key| Task::Requeue { key }));
+    }
+
+    /// Its reports end with the trust in it and with its connection. One that still holds comes again in an answer.
+    pub fn end_reports(&mut self, plan: &Plan) {
+        (self.reports, self.load) = Default::default();
+        plan.shared.change_realm_reports(|reports| reports.end_those_of(self.plan.id));
     }
 
     #[inline]

@@ -2,8 +2,7 @@
 
 use crate::overload::{Marks, Rule};
 use crate::relay::observe::snapshot::Explanation;
-use crate::relay::plan::Plan;
-use crate::relay::request::ticket::Target;
+use crate::relay::plan::{Plan, Target};
 use crate::routing::{Balance, rendezvous};
 use crate::subscribers::Identity;
 

@@ -51,6 +51,10 @@ impl<K: Id, V> IdMap<K, V> {
         self.slots[id.index()] = Some(Box::new(value));
     }
 
+    pub fn remove(&mut self, id: K) -> Option<V> {
+        self.slots.get_mut(id.index())?.take().map(|value| *value)
+    }
+
     pub fn retain(&mut self, mut keep: impl FnMut(K, &V) -> bool) {
         for (index, slot) in self.slots.iter_mut().enumerate() {
             slot.take_if(|value| !keep(K::from_index(index), value));
@@ -69,6 +73,10 @@ impl<K: Id, V> IdMap<K, V> {
 
     pub fn values(&self) -> impl Iterator<Item = &V> {
         self.slots.iter().filter_map(Option::as_deref)
+    }
+
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut V> {
+        self.slots.iter_mut().filter_map(Option::as_deref_mut)
     }
 
     /// Every id that it might hold, without borrowing it.

@@ -2,49 +2,64 @@
 
 mod explain;
 pub mod id_map;
-mod reload;
 pub mod settings;
+mod shared;
 
 use std::collections::HashMap;
-use std::hash::BuildHasher;
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::Arc;
+use std::time::Duration;
 
-use foldhash::quality::{RandomState, SeedableRandomState};
+use foldhash::quality::RandomState;
 
+use self::id_map::IdMap;
+use self::shared::Shared;
+use super::peers::connection::Address;
+use super::{PoolSettings, ServerSettings, Settings};
 use crate::overload::doic::Features;
-use crate::overload::{Lane, Reports, Stage, Users};
-use crate::relay::plan::id_map::IdMap;
-use crate::relay::request::ticket::{Place, Target};
-use crate::relay::{PoolSettings, ServerSettings, Settings};
+use crate::overload::{Lane, Stage, gate};
 use crate::routing::{Balance, PoolId, ServerId, rendezvous};
 use crate::subscribers::Table;
 use crate::wire::codes::{application, avp, feature};
 use crate::wire::{MAX_IDENTITY_LEN, Writer, same_identity};
+
+/// Where a request is to go.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Target {
+    #[default]
+    Unrouted,
+    Pool(PoolId),
+    /// This server, or the rest of its pool while it is down.
+    Preferred(ServerId),
+    /// This server only, unless its pool diverts.
+    Named(ServerId),
+    Client(Address),
+}
 
 #[derive(Debug)]
 pub struct Plan {
     pub settings: Settings,
     pub tables: Vec<Arc<Table>>,
     pub workers: usize,
-    pub(in crate::relay) pools: IdMap<PoolId, Arc<PoolPlan>>,
-    pub(in crate::relay) servers: IdMap<ServerId, Arc<ServerPlan>>,
+    pub(super) pools: IdMap<PoolId, Arc<PoolPlan>>,
+    pub(super) servers: IdMap<ServerId, Arc<ServerPlan>>,
     /// The other instances, as a pool.
-    pub(in crate::relay) instances: Option<PoolId>,
+    pub(super) instances: Option<PoolId>,
     /// By the index that tables give.
-    pub(in crate::relay) targets: Vec<Target>,
+    pub(super) targets: Vec<Target>,
     /// By route.
-    pub(in crate::relay) route_pools: Vec<Option<PoolId>>,
+    pub(super) route_pools: Vec<Option<PoolId>>,
     /// The relay id, then every application that is routed.
-    pub(in crate::relay) applications: Vec<u32>,
-    pub(in crate::relay) reports_for_servers: bool,
+    pub(super) applications: Vec<u32>,
+    pub(super) reports_for_servers: bool,
     /// Origin-Host and Origin-Realm, encoded.
-    pub(in crate::relay) origin: Vec<u8>,
+    pub(super) origin: Vec<u8>,
     /// The OC-Supported-Features that we send for clients that have none, encoded.
-    pub(in crate::relay) doic_offer: Vec<u8>,
-    pub(in crate::relay) shared: Arc<Shared>,
+    pub(super) doic_offer: Vec<u8>,
+    pub(super) shared: Arc<Shared>,
     /// In lower case.
     servers_by_host: HashMap<Box<[u8]>, ServerId, RandomState>,
+    /// Also those of earlier plans, since a server that comes back may still be connected.
+    known_servers: Arc<HashMap<String, (ServerId, usize)>>,
     next_id: u32,
 }
 
@@ -59,39 +74,13 @@ pub struct PoolPlan {
 
 #[derive(Debug)]
 pub struct ServerPlan {
+    pub id: ServerId,
     pub settings: ServerSettings,
+    pub gate: gate::Settings,
     pub pool: Arc<PoolPlan>,
     pub hash_seed: u64,
     /// Its Destination-Host, encoded.
     pub host_avp: Vec<u8>,
-}
-
-/// The little that workers share. It outlives reloads, and no lock in it is taken for ordinary traffic.
-#[derive(Debug, Default)]
-pub struct Shared {
-    pub users: Users,
-    /// Where each client is connected, by its name in lower case.
-    clients: RwLock<Directory>,
-    /// A realm can span pools, and so workers.
-    realm_reports: Mutex<Reports>,
-    pub has_realm_reports: AtomicBool,
-    hasher: SeedableRandomState,
-}
-
-type Directory = HashMap<Box<[u8]>, Place, RandomState>;
-
-impl Shared {
-    pub fn clients(&self) -> RwLockReadGuard<'_, Directory> {
-        self.clients.read().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub fn clients_mut(&self) -> RwLockWriteGuard<'_, Directory> {
-        self.clients.write().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub fn realm_reports(&self) -> MutexGuard<'_, Reports> {
-        self.realm_reports.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
 impl Plan {
@@ -103,11 +92,11 @@ impl Plan {
     /// With hashes that are the same in every run, so that a simulation replays.
     #[cfg(feature = "internals")]
     pub fn repeatable(settings: Settings, tables: Vec<Arc<Table>>, workers: usize) -> Arc<Plan> {
-        let shared = Arc::new(Shared { hasher: SeedableRandomState::fixed(), ..Shared::default() });
+        let shared = Arc::new(Shared::repeatable());
         Arc::new(Plan { shared, ..Plan::build(settings, tables, workers, None) })
     }
 
-    /// The plan after a reload. Pools and servers that stay keep their ids and their workers.
+    /// The plan after a reload. Pools and servers keep their ids, and their workers where they can.
     pub fn succeed(&self, settings: Settings, tables: Vec<Arc<Table>>) -> Arc<Plan> {
         Arc::new(Plan::build(settings, tables, self.workers, Some(self)))
     }
@@ -121,9 +110,31 @@ impl Plan {
         self.pools.values().any(|pool| pool.worker == worker && !pool.is_instances)
     }
 
+    /// Whether the two differ in their tables only.
+    pub(super) fn has_settings_of(&self, other: &Plan) -> bool {
+        let worker = |pool: &Arc<PoolPlan>| (pool.id, pool.worker);
+        self.settings == other.settings && self.pools.values().map(worker).eq(other.pools.values().map(worker))
+    }
+
+    /// Whether the server belongs to another worker than this one.
+    pub(super) fn has_elsewhere(&self, server: ServerId, worker: usize) -> bool {
+        self.servers.get(server).is_some_and(|server| server.pool.worker != worker)
+    }
+
+    /// The longest that any request can be in flight.
+    pub(super) fn longest_timeout(&self) -> Duration {
+        self.settings.pools.iter().map(|pool| pool.timeout).fold(PoolSettings::DEFAULT_TIMEOUT, Duration::max)
+    }
+
+    /// `None` for a target that has left the configuration.
+    #[inline]
+    pub(super) fn worker_of(&self, target: Target) -> Option<usize> {
+        if let Target::Client(address) = target { Some(address.worker()) } else { Some(self.pool_of(target)?.worker) }
+    }
+
     /// `None` for a client, and for a target that has left the configuration.
     #[inline]
-    pub(in crate::relay) fn pool_of(&self, target: Target) -> Option<&PoolPlan> {
+    pub(super) fn pool_of(&self, target: Target) -> Option<&PoolPlan> {
         match target {
             Target::Pool(id) => self.pools.get(id).map(|pool| &**pool),
             Target::Preferred(id) | Target::Named(id) => self.servers.get(id).map(|server| &*server.pool),
@@ -132,38 +143,37 @@ impl Plan {
     }
 
     #[inline]
-    pub(in crate::relay) fn server_named(&self, host: &[u8]) -> Option<ServerId> {
+    pub(super) fn server_named(&self, host: &[u8]) -> Option<ServerId> {
         let folded = || in_lower_case(host, |host| self.servers_by_host.get(host).copied());
         self.servers_by_host.get(host).copied().or_else(folded)
     }
 
-    pub(in crate::relay) fn client_named(&self, host: &[u8]) -> Option<Place> {
-        let clients = self.shared.clients();
-        in_lower_case(host, |host| clients.get(host).copied())
+    pub(super) fn client_named(&self, host: &[u8]) -> Option<Address> {
+        in_lower_case(host, |host| self.shared.client(host))
     }
 
     #[inline]
-    pub(in crate::relay) fn is_own_name(&self, host: &[u8]) -> bool {
+    pub(super) fn is_own_name(&self, host: &[u8]) -> bool {
         same_identity(host, self.settings.host.as_bytes())
     }
 
     /// Keyed, so that a peer cannot aim for a collision.
     #[inline]
-    pub(in crate::relay) fn hash(&self, bytes: &[u8]) -> u64 {
-        self.shared.hasher.hash_one(bytes)
+    pub(super) fn hash(&self, bytes: &[u8]) -> u64 {
+        self.shared.hash(bytes)
     }
 
     /// Of a host or realm, ignoring case.
-    pub(in crate::relay) fn hash_name(&self, name: &[u8]) -> u64 {
+    pub(super) fn hash_name(&self, name: &[u8]) -> u64 {
         in_lower_case(name, |name| self.hash(name))
     }
 
     /// The lane of a new request with no mark.
-    pub(in crate::relay) fn ordinary_lane(&self) -> Lane {
+    pub(super) fn ordinary_lane(&self) -> Lane {
         Lane::new(self.settings.priority.default_level(), Stage::New)
     }
 
-    pub(in crate::relay) fn advertised<'a>(&'a self, chosen: &'a Option<Vec<u32>>) -> &'a [u32] {
+    pub(super) fn advertised<'a>(&'a self, chosen: &'a Option<Vec<u32>>) -> &'a [u32] {
         chosen.as_deref().unwrap_or(&self.applications)
     }
 
@@ -183,9 +193,12 @@ impl Plan {
             origin: Writer::encode(|avps| {
                 avps.bytes(avp::ORIGIN_HOST, &settings.host).bytes(avp::ORIGIN_REALM, &settings.realm);
             }),
-            doic_offer: Writer::encode(|avps| Features::parse(&[]).write_offer(avps, feature::RATE, &settings.host)),
+            doic_offer: Writer::encode(|avps| {
+                Features::parse(&[]).write_offer(avps, feature::RATE, Some(&settings.host))
+            }),
             shared: previous.map_or_else(Arc::default, |previous| previous.shared.clone()),
             servers_by_host: HashMap::default(),
+            known_servers: previous.map_or_else(Arc::default, |previous| previous.known_servers.clone()),
             next_id: previous.map_or(0, |previous| previous.next_id),
             settings: settings.clone(),
         };
@@ -203,11 +216,15 @@ impl Plan {
 
     fn add_pool(&mut self, settings: PoolSettings, is_instances: bool, previous: Option<&Plan>) -> PoolId {
         let before = previous.and_then(|previous| previous.pool_named(&settings.name, is_instances));
-        let (id, worker) = before.map_or_else(|| (PoolId(self.fresh_id()), self.freest_worker()), |p| (p.id, p.worker));
+        let known = |server: &ServerSettings| self.known_servers.get(&server.host.to_ascii_lowercase()).copied();
+        let of_servers = settings.servers.iter().find_map(known).map(|(_, worker)| worker);
+        let worker = before.map(|pool| pool.worker).or(of_servers).unwrap_or_else(|| self.freest_worker());
+        let id = before.map_or_else(|| PoolId(self.fresh_id()), |pool| pool.id);
         let mut id_of = |server: &ServerSettings| {
-            let known = previous.and_then(|previous| previous.server_named(server.host.as_bytes()));
-            let stays = known.filter(|known| before.is_some_and(|pool| pool.servers.contains(known)));
-            stays.unwrap_or_else(|| ServerId(self.fresh_id()))
+            let name = server.host.to_ascii_lowercase();
+            let id = self.known_servers.get(&name).copied().map_or_else(|| ServerId(self.fresh_id()), |(id, _)| id);
+            Arc::make_mut(&mut self.known_servers).insert(name, (id, worker));
+            id
         };
         let servers = settings.servers.iter().map(&mut id_of).collect();
         let pool = Arc::new(PoolPlan { id, settings, servers, worker, is_instances });
@@ -216,8 +233,17 @@ impl Plan {
                 avps.bytes(avp::DESTINATION_HOST, &server.host);
             });
             let hash_seed = rendezvous::server_seed(&server.host);
-            self.servers
-                .insert(id, Arc::new(ServerPlan { settings: server.clone(), pool: pool.clone(), hash_seed, host_avp }));
+            let limits = &self.settings.limits;
+            let gate = gate::Settings {
+                adaptive: server.adaptive_limit,
+                max_pending: server.max_pending.map_or(limits.max_pending, |own| own.min(limits.max_pending)),
+                max_rate: server.max_rate,
+                timeout: pool.settings.timeout,
+                queue_wait: pool.settings.queue_wait,
+                max_bytes: limits.max_buffered,
+            };
+            let plan = ServerPlan { id, settings: server.clone(), gate, pool: pool.clone(), hash_seed, host_avp };
+            self.servers.insert(id, Arc::new(plan));
             self.servers_by_host.insert(server.host.to_ascii_lowercase().into_bytes().into(), id);
         }
         self.pools.insert(id, pool);

@@ -73,6 +73,8 @@ pub struct ClientSettings {
     pub max_rate: Option<u32>,
     /// Whether the client may see DOIC and Load reports.
     pub send_reports: bool,
+    /// Whether it meets a report by holding back only new, ordinary procedures.
+    pub abates_by_priority: bool,
 }
 
 impl ClientSettings {
@@ -87,6 +89,7 @@ impl ClientSettings {
             refusal_code: None,
             max_rate: None,
             send_reports: true,
+            abates_by_priority: false,
         }
     }
 
@@ -98,11 +101,11 @@ impl ClientSettings {
     }
 }
 
-/// Which pending requests move to another server when theirs falls silent. All do when its connection is lost.
+/// Which requests may be sent again although a server may have carried them out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Resend {
-    /// UAR, MAR, SAR, LIR, UDR and SNR.
+    /// UAR, MAR, SAR, LIR, UDR and SNR; and any request whose connection is lost (RFC 6733 §5.5.4).
     #[default]
     Safe,
     All,
@@ -116,7 +119,10 @@ pub struct PoolSettings {
     /// From a request's arrival until the relay answers it by itself.
     pub timeout: Duration,
     /// The longest expected wait for which a new request is queued rather than refused.
-    pub queue_wait: Duration,
+    /// `None`: as long as `timeout` allows, except in a storm.
+    pub queue_wait: Option<Duration>,
+    /// With `Balance::Failover`, how long a server must be sound again before its users return.
+    pub failback: Duration,
     /// Whether a request tied to a dead or overloaded server may go to a sibling.
     pub divert: bool,
     pub resend: Resend,
@@ -136,7 +142,8 @@ impl PoolSettings {
             name: name.into(),
             balance: Balance::default(),
             timeout: PoolSettings::DEFAULT_TIMEOUT,
-            queue_wait: Duration::from_millis(250),
+            queue_wait: None,
+            failback: Duration::from_secs(10),
             divert: false,
             resend: Resend::default(),
             follow_redirects: true,
@@ -159,8 +166,11 @@ pub struct ServerSettings {
     pub require_tls: bool,
     /// At least 1.
     pub weight: u32,
+    pub adaptive_limit: bool,
     pub max_pending: Option<u32>,
     pub max_rate: Option<u32>,
+    /// The most bytes to write to it at once.
+    pub max_write: Option<usize>,
     /// Whether its DOIC and Load reports are obeyed and passed on.
     pub trust_reports: bool,
     pub trust_priority: bool,
@@ -179,6 +189,8 @@ impl ServerSettings {
             from: Vec::new(),
             require_tls: false,
             weight: 1,
+            adaptive_limit: true,
+            max_write: None,
             max_pending: None,
             max_rate: None,
             trust_reports: true,

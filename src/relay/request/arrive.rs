@@ -1,20 +1,21 @@
-//! A request arrives: how important it is, and where it is to go (RFC 6733 §6.1).
+//! A request arrives: what it is, how important it is, and whether its sender may send it.
 
 use std::time::Duration;
 
+use super::notes;
+use super::route::Routing;
+use super::ticket::{Doic, Request, Ticket};
 use crate::overload::doic::Features;
-use crate::overload::{Lane, Marks, Progress, Rule, Stage};
+use crate::overload::{LAST_LEVEL, Lane, Marks, Progress, Rule, Stage};
+use crate::peer::Ending;
 use crate::relay::observe::stats::Reason;
-use crate::relay::peers::connection::{ConnectionId, Peer};
-use crate::relay::request::ticket::{Doic, Place, Request, Role, Target, Ticket};
-use crate::relay::{Relay, Turn};
-use crate::routing::{NoRoute, find_route, identities};
-use crate::subscribers::{Found, Key, Table};
+use crate::relay::peers::connection::{Address, ConnectionId, Connections, Peer};
+use crate::relay::plan::Plan;
+use crate::relay::turn::Turn;
+use crate::routing::identities;
+use crate::subscribers::Found;
 use crate::wire::codes::feature;
-use crate::wire::{BadAvp, Header, Kind, RequestScan, flags};
-
-/// Requests are taken in groups, so that their cache misses in the big tables overlap.
-pub const GROUP: usize = 32;
+use crate::wire::{BadAvp, Header, Kind, RequestScan};
 
 /// When a connection has been read too slowly for this long, the relay's CPU is the bottleneck. Refusing is cheaper
 /// than relaying, so it catches up by refusing new requests, and then also registrations under way.
@@ -28,247 +29,61 @@ const LEAVING_GRACE: Duration = Duration::from_millis(200);
 /// All that can be worked out without touching a big table.
 #[derive(Clone, Copy, Default)]
 pub struct Arrival {
-    scan: RequestScan,
-    malformed: Option<BadAvp>,
-    kind: Kind,
+    pub scan: RequestScan,
+    pub malformed: Option<BadAvp>,
+    pub kind: Kind,
     user: Option<u64>,
-    routing: Routing,
+    pub routing: Routing,
 }
 
-#[derive(Clone, Copy)]
-struct Routing {
-    route: Result<usize, NoRoute>,
-    /// For the main identities, if the route has a table.
-    keys: [Key; 2],
-}
-
-impl Default for Routing {
-    fn default() -> Routing {
-        Routing { route: Err(NoRoute::Realm), keys: Default::default() }
+impl Arrival {
+    #[inline]
+    pub fn read(&mut self, plan: &Plan, message: &[u8]) {
+        self.scan = RequestScan::default();
+        self.malformed = self.scan.read(message).err();
+        self.kind = Kind::of(&Header::of(message));
+        self.user = identities::user(self.kind, message, &self.scan).map(|user| plan.hash(user));
     }
-}
 
-impl Relay {
-    /// At most [`GROUP`] of them.
-    pub(in crate::relay) fn receive_requests(&mut self, turn: Turn, id: ConnectionId, peer: &Peer, messages: &[&[u8]]) {
-        let mut arrivals = std::mem::take(&mut self.arrivals);
-        let group = &mut arrivals[..messages.len()];
-        for (arrival, message) in group.iter_mut().zip(messages) {
-            arrival.scan = RequestScan::default();
-            arrival.malformed = arrival.scan.read(message).err();
-            arrival.kind = Kind::of(&Header::of(message));
-            arrival.user = identities::user(arrival.kind, message, &arrival.scan).map(|user| turn.plan.hash(user));
-            arrival.routing = self.prepare_routing(turn, arrival.kind, message, &arrival.scan);
-        }
-        if group.len() > 1 {
-            std::hint::black_box(group.iter().fold(0, |sum, arrival| sum ^ warm(turn, arrival)));
-        }
-        for (arrival, message) in group.iter().zip(messages) {
-            self.receive_request(turn, id, peer, message, arrival);
-        }
-        self.arrivals = arrivals;
+    /// Touches the cache lines that it will need.
+    #[inline]
+    pub fn warm(&self, plan: &Plan) -> u64 {
+        self.routing.warm(plan) ^ plan.shared.users.warm(self.user.unwrap_or(0))
     }
 
     #[inline]
-    fn receive_request(&mut self, turn: Turn, id: ConnectionId, peer: &Peer, message: &[u8], arrival: &Arrival) {
+    pub fn to_request<'a>(
+        &'a self,
+        turn: &mut Turn,
+        id: ConnectionId,
+        peer: &'a Peer,
+        message: &'a [u8],
+        scratch: &mut Vec<u8>,
+    ) -> Request<'a> {
+        turn.observer.traffic(peer.traffic).inbound.requests[self.kind as usize] += 1;
+        let traces = &turn.observer.traces;
         let ticket = Ticket {
-            origin: Place { worker: self.worker as u16, connection: id },
-            sender: peer.terms,
+            origin: Address::new(turn.worker, id),
+            sender: peer.profile,
             received: turn.now,
             size: message.len() as u32,
-            kind: arrival.kind,
-            user: arrival.user,
+            kind: self.kind,
+            user: self.user,
+            traces: if traces.is_active() { traces.matching(self.kind, message, &self.scan, scratch) } else { 0 },
             ..Ticket::default()
         };
-        let request = &mut Request { message, route_record: &peer.route_record, scan: &arrival.scan, ticket };
-        self.traffic[peer.traffic].1.inbound.requests[arrival.kind as usize] += 1;
-        if self.traces.is_active() {
-            request.ticket.traces = self.traces.matching(request, &mut self.scratch);
-        }
-
-        let found = self.look_up(turn, request, &arrival.routing);
-        let routed = route(turn, request, arrival.routing.route, found);
-        classify(turn, request, found);
-        if peer.terms.send_reports && arrival.scan.supported_features.is_present() {
-            read_doic(turn, request, peer);
-        }
-        let admitted = self.charge_sender(turn, &request.ticket);
-        match (arrival.malformed, routed.and(admitted)) {
-            (Some(bad), _) => self.refuse_malformed(turn, request, bad),
-            (None, Err(reason)) => self.refuse(turn, request, reason),
-            (None, Ok(())) => self.dispatch(turn, request),
-        }
-    }
-
-    /// For a request whose pool or server has left the configuration since it arrived.
-    #[cold]
-    pub(in crate::relay) fn route_again(&mut self, turn: Turn, request: &mut Request) {
-        let routing = self.prepare_routing(turn, request.ticket.kind, request.message, request.scan);
-        let found = self.look_up(turn, request, &routing);
-        request.ticket.redirects.cached_by = None;
-        match route(turn, request, routing.route, found) {
-            Ok(()) => self.dispatch(turn, request),
-            Err(reason) => self.refuse(turn, request, reason),
-        }
-    }
-
-    #[inline]
-    fn prepare_routing(&mut self, turn: Turn, kind: Kind, message: &[u8], scan: &RequestScan) -> Routing {
-        let realm = scan.destination_realm.of(message);
-        let route = find_route(&turn.plan.settings.routes, realm, Header::of(message).application);
-        let keys = table_of(turn, route).map_or_else(Default::default, |(_, table)| {
-            let mut prepare = |identity| table.prepare(identity, &mut self.lookup_scratch);
-            identities::main(kind, message, scan).map(|identity| identity.map(&mut prepare).unwrap_or_default())
-        });
-        Routing { route, keys }
-    }
-
-    #[inline]
-    fn look_up(&mut self, turn: Turn, request: &Request, routing: &Routing) -> Option<Found> {
-        let (index, table) = table_of(turn, routing.route)?;
-        let (kind, scratch) = (request.ticket.kind, &mut self.lookup_scratch);
-        let mut best: Option<Found> = None;
-        let mut consider =
-            |found: Option<Found>| best = found.map(|new| best.map_or(new, |old| old.merge(new))).or(best);
-        for (identity, key) in identities::main(kind, request.message, request.scan).into_iter().zip(routing.keys) {
-            consider(identity.and_then(|identity| table.find(key, identity, scratch)));
-        }
-        if request.scan.more_identities {
-            for identity in identities::further(kind, request.message, request.scan) {
-                consider(table.find(table.prepare(identity, scratch), identity, scratch));
-            }
-        }
-        let lookups = &mut self.lookups[index];
-        *if best.is_some() { &mut lookups.hits } else { &mut lookups.misses } += 1;
-        best
-    }
-
-    /// Counts the request against its sender until it is answered, and applies the sender's limits.
-    #[inline]
-    fn charge_sender(&mut self, turn: Turn, ticket: &Ticket) -> Result<(), Reason> {
-        let Some(connection) = self.connections.get_mut(ticket.origin.connection) else { return Ok(()) };
-        let (inbound, limits) = (&mut connection.inbound, &turn.plan.settings.limits);
-        inbound.requests += 1;
-        inbound.unanswered += 1;
-        inbound.unanswered_bytes += ticket.size as usize;
-
-        // A sender's ordinary requests must not use up the room of its important ones.
-        let (eighths, tolerated_lag) = match (ticket.protected, ticket.lane.is_under_way()) {
-            (true, _) => (10, Duration::MAX),
-            (false, true) => (9, LAG_TO_REFUSE_UNDER_WAY),
-            (false, false) => (8, LAG_TO_REFUSE_NEW),
-        };
-        let still_open = || connection.session.liveness().is_some();
-        if inbound.unanswered > limits.max_pending as usize * eighths / 8
-            || inbound.unanswered_bytes > limits.max_buffered * eighths / 8
-        {
-            Err(Reason::ClientPending)
-        } else if connection.backlog_since.is_some_and(|since| turn.now - since > tolerated_lag)
-            && !inbound.requests.is_multiple_of(PASS_DESPITE_LAG)
-        {
-            Err(Reason::RelayBusy)
-        } else if connection.leaving_since.is_some_and(|since| turn.now - since > LEAVING_GRACE && still_open()) {
-            Err(Reason::Disconnecting)
-        } else if inbound.rate.as_mut().is_some_and(|rate| !rate.admit(ticket.lane, turn.now)) {
-            Err(Reason::ClientRate)
-        } else {
-            Ok(())
-        }
+        Request { message, route_record: &peer.route_record, scan: &self.scan, ticket }
     }
 }
 
+/// Sets the ticket's lane, and what its sender knows of DOIC. `row` is the user's in the subscriber table.
 #[inline]
-fn table_of<'a>(turn: Turn<'a>, route: Result<usize, NoRoute>) -> Option<(usize, &'a Table)> {
-    let index = turn.plan.settings.routes[route.ok()?].table?;
-    Some((index, &turn.plan.tables[index]))
-}
-
-#[inline]
-fn warm(turn: Turn, arrival: &Arrival) -> u64 {
-    let [public, private] = arrival.routing.keys;
-    let rows = table_of(turn, arrival.routing.route).map_or(0, |(_, table)| table.warm(public) ^ table.warm(private));
-    rows ^ turn.plan.shared.users.warm(arrival.user.unwrap_or(0))
-}
-
-/// Sets the ticket's target.
-#[inline]
-fn route(turn: Turn, request: &mut Request, route: Result<usize, NoRoute>, found: Option<Found>) -> Result<(), Reason> {
-    let (plan, message, scan) = (turn.plan, request.message, request.scan);
-    let header = Header::of(message);
-    if header.has(flags::ERROR) {
-        return Err(Reason::InvalidHeader);
-    } else if scan.has_visited(message, &plan.settings.host) {
-        return Err(Reason::Loop);
-    } else if !header.has(flags::PROXIABLE) {
-        return Err(Reason::NotRelayable);
-    } else if !scan.destination_realm.is_present() {
-        let for_another = scan.destination_host.get(message).is_some_and(|host| !plan.is_own_name(host));
-        return Err(if for_another { Reason::NoRealm } else { Reason::NotRelayable });
-    }
-
-    let ticket = &mut request.ticket;
-    let named = scan.destination_host.get(message).filter(|host| !host.is_empty() && !plan.is_own_name(host));
-    let server = named.and_then(|host| plan.server_named(host));
-    // Instances are interchangeable, so a CSCF may name any of them.
-    let named = named.filter(|_| server.is_none_or(|server| !plan.servers[server].pool.is_instances));
-    (ticket.host_routed, ticket.keeps_host) = (named.is_some(), named.is_some());
-    if let Some(host) = named
-        && let Some(target) = route_by_host(turn, ticket, host, server.map(Target::Named))?
-    {
-        ticket.target = target;
-        return Ok(());
-    } else if ticket.sender.role == Role::Instance || ticket.kind.is_from_hss() {
-        return Err(Reason::HostUnreachable);
-    }
-
-    let index = route.map_err(|miss| match miss {
-        NoRoute::Realm => Reason::RealmNotServed,
-        NoRoute::Application => Reason::ApplicationNotServed,
-    })?;
-    ticket.route = Some(index as u16);
-    let otherwise = plan.route_pools[index].map(Target::Pool);
-    ticket.target = match (found, table_of(turn, route)) {
-        (Some(found), _) => plan.targets[found.target],
-        (None, None) => otherwise.ok_or(Reason::NoServer)?,
-        (None, Some(_)) if ticket.user.is_none() => {
-            otherwise.filter(|_| !ticket.kind.is_cx() && !ticket.kind.is_sh()).ok_or(Reason::NoIdentity)?
-        }
-        (None, Some((_, table))) if !table.is_complete() => return Err(Reason::TableUnavailable),
-        (None, Some(_)) => otherwise.ok_or(Reason::UserUnknown)?,
-    };
-    Ok(())
-}
-
-/// `None` leaves it to the realm: the host may lie behind one of our servers (RFC 6733 §6.1).
-fn route_by_host(turn: Turn, ticket: &Ticket, host: &[u8], server: Option<Target>) -> Result<Option<Target>, Reason> {
-    let role = ticket.sender.role;
-    if server.is_some() && role != Role::Instance {
-        return Ok(server);
-    }
-    // PyHSS takes the name from the S-CSCF's SIP URI, port included.
-    let without_port = &host[..memchr::memchr(b':', host).unwrap_or(host.len())];
-    if let Some(place) = turn.plan.client_named(without_port) {
-        return Ok(Some(Target::Client(place)));
-    }
-    match role {
-        // Never from one instance on to a third, which rules out loops.
-        Role::Instance => Err(Reason::HostUnreachable),
-        Role::Client | Role::Agent if !ticket.kind.is_from_hss() => Ok(None),
-        _ => turn.plan.instances.map(|pool| Some(Target::Pool(pool))).ok_or(Reason::HostUnreachable),
-    }
-}
-
-/// Sets the ticket's lane.
-#[inline]
-fn classify(turn: Turn, request: &mut Request, found: Option<Found>) {
-    let (policy, users, ticket) = (&turn.plan.settings.priority, &turn.plan.shared.users, &mut request.ticket);
-    let rule = Rule::of(ticket.kind, request.scan.purpose.u32(request.message));
-    let own = if ticket.sender.trust_priority {
-        policy.marks(ticket.kind, request.message, request.scan)
-    } else {
-        Marks::default()
-    };
-    let mut marks = own.with(found.and_then(|found| found.priority));
+pub fn classify(turn: &mut Turn, request: &mut Request, peer: &Peer, row: Option<Found>, notes: &mut Vec<u8>) {
+    let (policy, users) = (&turn.plan.settings.priority, &turn.plan.shared.users);
+    let Request { message, scan, ticket, .. } = request;
+    let rule = Rule::of(ticket.kind, scan.purpose.u32(message));
+    let own = if ticket.sender.trust_priority { policy.marks(ticket.kind, message, scan) } else { Marks::default() };
+    let mut marks = own.with(row.and_then(|row| row.priority));
     let (mut stage, mut progress) = (Stage::New, Progress::default());
     if let Some(user) = ticket.user {
         if marks.emergency {
@@ -277,18 +92,62 @@ fn classify(turn: Turn, request: &mut Request, found: Option<Found>) {
         marks.emergency |= users.is_in_emergency(user, turn.now);
         (stage, progress) = users.begin_step(user, rule, turn.now);
     }
-    let level = policy.level(marks, rule);
-    (ticket.lane, ticket.progress, ticket.protected) = (Lane::new(level, stage), progress, policy.is_protected(level));
+    let mut level = policy.level(marks, rule);
+    ticket.protected = policy.is_protected(level);
+    if ticket.protected && ticket.user.is_some_and(|user| !users.spend(user, rule, policy.allowance, turn.now)) {
+        (level, ticket.protected) = (LAST_LEVEL, false);
+        turn.observer.totals.demoted += 1;
+    }
+    (ticket.lane, ticket.progress) = (Lane::new(level, stage), progress);
+    if own.emergency && ticket.protected && turn.plan.instances.is_some() {
+        notes::write(notes, notes::Note::Emergency, request);
+    }
+    if peer.profile.send_reports && request.scan.supported_features.is_present() {
+        read_doic(turn.plan, request, peer);
+    }
 }
 
-fn read_doic(turn: Turn, request: &mut Request, peer: &Peer) {
-    let (message, scan, ticket) = (request.message, request.scan, &mut request.ticket);
+fn read_doic(plan: &Plan, Request { message, scan, ticket, .. }: &mut Request, peer: &Peer) {
     let features = Features::parse(scan.supported_features.of(message));
+    let destination = if ticket.host_routed { scan.destination_host } else { scan.destination_realm };
     ticket.doic = Doic {
         reacts: true,
         knows_rate: features.vector & feature::RATE != 0,
         takes_peer_reports: features.offers_peer_reports(&peer.name),
+        destination: plan.hash_name(destination.of(message)),
     };
-    let destination = if ticket.host_routed { scan.destination_host } else { scan.destination_realm };
-    ticket.destination = turn.plan.hash_name(destination.of(message));
+}
+
+/// Counts the request against its sender until it is answered, and applies the sender's limits.
+#[inline]
+pub fn charge(turn: &Turn, connections: &mut Connections, ticket: &Ticket) -> Result<(), Reason> {
+    let Some(connection) = connections.get_mut(ticket.origin.connection) else { return Ok(()) };
+    let (inbound, limits) = (&mut connection.inbound, &turn.plan.settings.limits);
+    inbound.requests += 1;
+    inbound.unanswered += 1;
+    inbound.unanswered_bytes += ticket.size as usize;
+
+    // A sender's ordinary requests must not use up the room of its important ones.
+    let (eighths, tolerated_lag) = match (ticket.protected, ticket.lane.is_under_way()) {
+        (true, _) => (10, Duration::MAX),
+        (false, true) => (9, LAG_TO_REFUSE_UNDER_WAY),
+        (false, false) => (8, LAG_TO_REFUSE_NEW),
+    };
+    // After our DPR the peer may close at any moment, so only an answer given at once is sure to reach it.
+    let has_left = |since| turn.now - since > LEAVING_GRACE || connection.session.ending() == Some(&Ending::WeLeft);
+    if inbound.unanswered > limits.max_pending as usize * eighths / 8
+        || inbound.unanswered_bytes > limits.max_buffered * eighths / 8
+    {
+        Err(Reason::ClientPending)
+    } else if connection.backlog_since.is_some_and(|since| turn.now - since > tolerated_lag)
+        && !inbound.requests.is_multiple_of(PASS_DESPITE_LAG)
+    {
+        Err(Reason::RelayBusy)
+    } else if connection.leaving_since.is_some_and(has_left) {
+        Err(Reason::Disconnecting)
+    } else if inbound.rate.as_mut().is_some_and(|rate| !rate.admit(ticket.lane, turn.now)) {
+        Err(Reason::ClientRate)
+    } else {
+        Ok(())
+    }
 }

@@ -1,8 +1,6 @@
 //! Requests and answers on their way from one worker to another.
 
-use crate::relay::Relay;
-use crate::relay::request::ticket::{Request, Ticket, Verdict};
-use crate::time::Time;
+use super::ticket::{Request, Ticket, Verdict};
 use crate::wire::RequestScan;
 
 /// What a batch may keep allocated once emptied.
@@ -13,10 +11,17 @@ const KEPT_ITEMS: usize = 4096;
 #[derive(Default)]
 pub struct Batch {
     bytes: Vec<u8>,
-    items: Vec<Item>,
+    items: Vec<Entry>,
+    /// For the other instances, on their way to the worker that has the links.
+    pub(super) notes: Vec<u8>,
 }
 
-struct Item {
+pub enum Item<'a> {
+    Request(Request<'a>),
+    Answer(&'a Ticket, Verdict, &'a [u8]),
+}
+
+struct Entry {
     length: u32,
     ticket: Ticket,
     body: Body,
@@ -29,7 +34,7 @@ enum Body {
 
 impl Batch {
     pub fn is_empty(&self) -> bool {
-        self.items.is_empty()
+        self.items.is_empty() && self.notes.is_empty()
     }
 
     /// Leaves `other` empty. Buffers are swapped rather than copied where that will do.
@@ -39,11 +44,12 @@ impl Batch {
         } else {
             self.bytes.append(&mut other.bytes);
             self.items.append(&mut other.items);
+            self.notes.append(&mut other.notes);
         }
     }
 
     #[inline]
-    pub(in crate::relay) fn push_request(&mut self, request: &Request) {
+    pub(super) fn push_request(&mut self, request: &Request) {
         self.push(&request.ticket, Body::Request(*request.scan), |bytes| {
             bytes.extend_from_slice(request.message);
             bytes.extend_from_slice(request.route_record);
@@ -51,12 +57,7 @@ impl Batch {
     }
 
     #[inline]
-    pub(in crate::relay) fn push_answer(
-        &mut self,
-        ticket: &Ticket,
-        verdict: Verdict,
-        write: impl FnOnce(&mut Vec<u8>),
-    ) {
+    pub(super) fn push_answer(&mut self, ticket: &Ticket, verdict: Verdict, write: impl FnOnce(&mut Vec<u8>)) {
         self.push(ticket, Body::Answer(verdict), write);
     }
 
@@ -64,30 +65,26 @@ impl Batch {
     fn push(&mut self, ticket: &Ticket, body: Body, write: impl FnOnce(&mut Vec<u8>)) {
         let start = self.bytes.len();
         write(&mut self.bytes);
-        self.items.push(Item { length: (self.bytes.len() - start) as u32, ticket: *ticket, body });
+        self.items.push(Entry { length: (self.bytes.len() - start) as u32, ticket: *ticket, body });
     }
-}
 
-impl Relay {
-    /// Empties the batch. This worker's plan must be at least as new as the one that the sender had.
-    pub fn handle_batch(&mut self, batch: &mut Batch, now: Time) {
-        self.turn(now, |relay, turn| {
-            let mut rest = &batch.bytes[..];
-            for Item { length, ticket, body } in &batch.items {
-                let bytes;
-                (bytes, rest) = rest.split_at(*length as usize);
-                match body {
-                    Body::Request(scan) => {
-                        let (message, route_record) = bytes.split_at(ticket.size as usize);
-                        relay.dispatch(turn, &mut Request { message, route_record, scan, ticket: *ticket });
-                    }
-                    Body::Answer(verdict) => relay.deliver(turn, ticket, *verdict, |out| out.extend_from_slice(bytes)),
+    #[inline]
+    pub(super) fn drain(&mut self, mut take: impl FnMut(Item)) {
+        let mut rest = &self.bytes[..];
+        for Entry { length, ticket, body } in &self.items {
+            let bytes;
+            (bytes, rest) = rest.split_at(*length as usize);
+            take(match body {
+                Body::Request(scan) => {
+                    let (message, route_record) = bytes.split_at(ticket.size as usize);
+                    Item::Request(Request { message, route_record, scan, ticket: *ticket })
                 }
-            }
-        });
-        batch.bytes.clear();
-        batch.items.clear();
-        batch.bytes.shrink_to(KEPT_BYTES);
-        batch.items.shrink_to(KEPT_ITEMS);
+                Body::Answer(verdict) => Item::Answer(ticket, *verdict, bytes),
+            });
+        }
+        self.bytes.clear();
+        self.items.clear();
+        self.bytes.shrink_to(KEPT_BYTES);
+        self.items.shrink_to(KEPT_ITEMS);
     }
 }

@@ -1,51 +1,120 @@
 //! Which of a pool's servers gets a request.
 
-use std::time::Duration;
-
-use crate::overload::load;
+use super::path::Next;
+use super::redirects;
+use super::refuse::Refusal;
+use super::ticket::{Request, Ticket};
+use crate::relay::observe::stats::{Reason, ServerEvent};
+use crate::relay::peers::Peers;
 use crate::relay::peers::server::Server;
-use crate::relay::plan::PoolPlan;
-use crate::relay::request::ticket::{Request, Target, Ticket};
-use crate::relay::{Relay, Turn};
-use crate::routing::{Balance, PoolId, ServerId, identities, rendezvous};
+use crate::relay::plan::{PoolPlan, Target};
+use crate::relay::turn::Turn;
+use crate::routing::{Balance, ServerId, identities, rendezvous};
+use crate::subscribers::Identity;
 use crate::wire::{Header, Kind};
 
-/// A server that is back gets its full share after this long.
-const SLOW_START: Duration = Duration::from_secs(2);
-const SLOW_START_SHARE: f64 = 0.1;
-/// A Load-Value of 0 still gets a very small share (RFC 8583 §6.2), which also keeps its reports coming.
-const LEAST_LOAD_VALUE: f64 = 128.0;
-/// At high rates requests join a write to a server that is due anyway, and their answers share a read. Such a run is
-/// at most a 32nd of the requests of one tick, and so never a burst that the server would notice.
-const MAX_RUN: u32 = 128;
-const RUNS_PER_TICK: u32 = 32;
+/// Why a request does not simply get the pool's usual choice. Each names the server that it has come from.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Detour {
+    None,
+    /// That server's report has abated it.
+    Abated(ServerId, Reason),
+    /// It is on its way to a sibling after that, and is not diverted twice.
+    Diverted(ServerId),
+    /// That server has no room for it.
+    Busy(ServerId),
+    /// That server cannot serve it.
+    Unfit(ServerId),
+    /// That server answers nothing at the moment.
+    Silent(ServerId),
+    /// That server has failed it, but may not do so again.
+    Repeat(ServerId),
+}
 
 /// How fit a server is for one request, best first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Fitness {
+enum Fitness {
     Ready,
+    /// Back after a failure, and too recently to take its users back.
+    Unproven,
     /// Ejected, or just being connected.
     Doubtful,
     AlreadyTried,
     Unusable,
 }
 
+pub struct Chooser<'a, 't> {
+    pub turn: &'a mut Turn<'t>,
+    pub peers: &'a mut Peers,
+    pub scratch: &'a mut Vec<u8>,
+}
+
 /// Whether overload may move the request from the server that would get it. A user's state may live in one server.
 #[inline]
-pub fn may_divert(pool: &PoolPlan, ticket: &Ticket) -> bool {
+fn may_divert(pool: &PoolPlan, ticket: &Ticket) -> bool {
     pool.settings.divert || matches!(ticket.target, Target::Pool(_)) && pool.settings.balance != Balance::Identity
 }
 
 /// Whether its server's failure may move it (RFC 6733 §5.5.4).
-pub fn may_fail_over(pool: &PoolPlan, ticket: &Ticket) -> bool {
+fn may_fail_over(pool: &PoolPlan, ticket: &Ticket) -> bool {
     pool.settings.divert || !matches!(ticket.target, Target::Named(_))
 }
 
-impl Relay {
+impl Chooser<'_, '_> {
+    /// The request's target is one of this worker's pools, or a server of one.
     #[inline]
-    pub(in crate::relay) fn choose(&mut self, turn: Turn, pool: &PoolPlan, request: &Request) -> Option<ServerId> {
+    pub fn choose(&mut self, request: &mut Request, detour: &mut Detour) -> Next {
+        let Some(pool) = self.turn.plan.pool_of(request.ticket.target) else { return Next::Route };
+        let is_new = request.ticket.deadline.is_none();
+        if self.turn.now >= request.ticket.start_clock(pool.settings.timeout) {
+            return Reason::Timeout.into();
+        }
+        self.turn.timers.keep_ticking(self.turn.now);
+        if is_new {
+            if redirects::is_action_for(self.turn.plan, &request.ticket)
+                && let Some(servers) = self.best_first(pool, request)
+            {
+                return Next::Refuse(Refusal::Redirect(servers));
+            }
+            self.peers.pools[pool.id].retries.earn();
+        }
+        let chosen = match *detour {
+            _ if pool.is_instances => self.next_instance(pool, request),
+            Detour::None | Detour::Diverted(_) => {
+                let chosen = self.usual(pool, request);
+                if redirects::follow_cached(self.turn, self.peers, pool, request, chosen) {
+                    return Next::Locate;
+                }
+                chosen
+            }
+            Detour::Abated(from, reason) => match self.diversion(pool, request, from, reason) {
+                None => return reason.into(),
+                sibling => {
+                    *detour = Detour::Diverted(from);
+                    sibling
+                }
+            },
+            Detour::Busy(from) | Detour::Unfit(from) | Detour::Silent(from) | Detour::Repeat(from) => {
+                match self.after_setback(pool, request, from, *detour) {
+                    None => return Reason::Overload.into(),
+                    found => found,
+                }
+            }
+        };
+        let Some(id) = chosen else { return Next::Refuse(self.explain_lack(pool, request)) };
+        let ticket = &mut request.ticket;
+        if matches!(ticket.target, Target::Named(named) if named != id) {
+            (ticket.keeps_host, ticket.target) = (false, Target::Pool(pool.id));
+        }
+        ticket.server = Some(id);
+        ticket.is_tied = !may_divert(pool, ticket);
+        Next::Admit(id)
+    }
+
+    #[inline]
+    fn usual(&mut self, pool: &PoolPlan, request: &Request) -> Option<ServerId> {
         let own = match request.ticket.target {
-            Target::Named(id) | Target::Preferred(id) => Some((id, self.fitness(turn, id, request))),
+            Target::Named(id) | Target::Preferred(id) => Some((id, self.fitness(id, request))),
             _ => None,
         };
         let chosen = match own {
@@ -53,73 +122,112 @@ impl Relay {
             Some((id, fitness)) if !may_fail_over(pool, &request.ticket) => {
                 return (fitness < Fitness::Unusable).then_some(id);
             }
-            None if pool.settings.balance == Balance::Load => return self.choose_by_load(turn, pool, request),
+            None if pool.settings.balance == Balance::Load => return self.by_load(pool, request),
             _ => {
-                let other = self.best(turn, pool, request, |_| true);
-                own.into_iter()
-                    .chain(other)
-                    .min_by_key(|(_, fitness)| *fitness)
-                    .filter(|best| best.1 < Fitness::Unusable)?
-                    .0
+                let candidates = own.into_iter().chain(self.best(pool, request, None));
+                candidates.min_by_key(|(_, fitness)| *fitness).filter(|best| best.1 < Fitness::Unusable)?.0
             }
         };
-        if pool.settings.divert && !self.can_take_more(turn, chosen) {
-            let sibling = self.sibling_with_room(turn, pool, request, chosen);
-            return sibling.or_else(|| self.shortest_queue(turn, pool, request)).or(Some(chosen));
+        if pool.settings.divert && !self.can_take_more(chosen) {
+            let sibling = self.sibling_with_room(pool, request, chosen);
+            return sibling.or_else(|| self.shortest_queue(pool, request)).or(Some(chosen));
         }
         Some(chosen)
     }
 
-    /// Only for a request that is worth the search: what a sibling has let in must be able to go on there.
-    fn shortest_queue(&self, turn: Turn, pool: &PoolPlan, request: &Request) -> Option<ServerId> {
-        let is_fit = |&id: &ServerId| request.ticket.is_patient() && self.fitness(turn, id, request) == Fitness::Ready;
-        let wait = |id: ServerId| self.servers[id].relative_wait(&request.ticket);
-        pool.servers.iter().copied().filter(is_fit).min_by(|&a, &b| wait(a).total_cmp(&wait(b)))
-    }
-
     #[inline]
-    fn choose_by_load(&mut self, turn: Turn, pool: &PoolPlan, request: &Request) -> Option<ServerId> {
-        let max_bytes = turn.plan.settings.limits.max_buffered;
-        let (running, left) = self.pools[pool.id].run;
-        let goes_on = left > 0
-            && self.servers[running].connection.is_some_and(|id| !self.output(id).is_empty())
-            && self.fitness(turn, running, request) == Fitness::Ready
-            && self.servers[running].has_room(&self.connections, max_bytes, turn.now);
-        let id = if goes_on { running } else { self.best(turn, pool, request, |_| true)?.0 };
-        let (state, server) = (&mut self.pools[pool.id], &mut self.servers[id]);
-        if goes_on {
-            state.run.1 -= 1;
-        } else {
-            // A server that was passed over does not get to catch up.
-            server.position = server.position.max(state.position);
-            (state.position, state.run) = (server.position, (id, state.run_length));
-        }
-        server.position += server.stride;
+    fn by_load(&mut self, pool: &PoolPlan, request: &Request) -> Option<ServerId> {
+        let running = self.peers.pools[pool.id].running().filter(|&id| {
+            let Peers { servers, connections, .. } = &*self.peers;
+            servers[id].open(connections).is_some_and(|connection| !connection.output.waiting().is_empty())
+                && self.fitness(id, request) == Fitness::Ready
+                && self.peers.servers[id].has_room(&self.peers.connections, self.turn.now)
+        });
+        let id = running.or_else(|| Some(self.best(pool, request, None)?.0))?;
+        self.peers.pools[pool.id].count_turn(&mut self.peers.servers[id], running.is_some());
         Some(id)
     }
 
-    /// The best server that `eligible` lets through, unless all are unusable.
-    pub(in crate::relay) fn best(
+    /// Those that are connected are asked in their order, each once.
+    fn next_instance(&mut self, pool: &PoolPlan, request: &mut Request) -> Option<ServerId> {
+        let left = pool.servers.iter().zip(1..).skip(request.ticket.instances_asked.into());
+        let ranked = left.map(|(&id, asked)| (self.fitness(id, request), asked, id));
+        let (_, asked, id) = ranked.min().filter(|best| best.0 < Fitness::Unusable)?;
+        request.ticket.instances_asked = asked;
+        Some(id)
+    }
+
+    /// For a request that a report has abated (RFC 7683 §5.2.2).
+    fn diversion(&mut self, pool: &PoolPlan, request: &Request, from: ServerId, reason: Reason) -> Option<ServerId> {
+        // Another agent would only lead to the same overloaded host.
+        let is_same_host = self.peers.servers[from].plan.settings.agent && reason == Reason::HostReport;
+        if is_same_host || !may_divert(pool, &request.ticket) {
+            return None;
+        }
+        // A sibling that reports too may have less important requests to take its own share from.
+        let sibling = self.sibling_with_room(pool, request, from);
+        let sibling =
+            sibling.or_else(|| self.fit_sibling(pool, request, from).filter(|_| request.ticket.is_patient()))?;
+        self.peers.servers[from].count(ServerEvent::Diversion);
+        Some(sibling)
+    }
+
+    fn after_setback(
         &mut self,
-        turn: Turn,
         pool: &PoolPlan,
         request: &Request,
-        eligible: impl Fn(ServerId) -> bool,
-    ) -> Option<(ServerId, Fitness)> {
+        from: ServerId,
+        detour: Detour,
+    ) -> Option<ServerId> {
+        let (ticket, now) = (&request.ticket, self.turn.now);
+        let may_move = match detour {
+            Detour::Busy(_) => may_divert(pool, ticket),
+            Detour::Repeat(_) => may_divert(pool, ticket) && pool.settings.balance == Balance::Load,
+            _ => may_fail_over(pool, ticket),
+        };
+        // A retry must not add to an overload, so only a request that is worth it may join a queue.
+        let may_queue =
+            ticket.protected || ticket.lane.is_under_way() || matches!(detour, Detour::Silent(_) | Detour::Unfit(_));
+        let sibling = self.fit_sibling(pool, request, from).filter(|&id| {
+            let is_limited = self.peers.servers[id].reports.is_limiting(Header::of(request.message).application, now);
+            may_move && (may_queue || !is_limited && self.can_take_more(id))
+        });
+        let server = &self.peers.servers[from];
+        let stays = server.plan.pool.id == pool.id
+            && !server.health.is_ejected()
+            && self.fitness(from, request) < Fitness::Unusable
+            && match detour {
+                // A server that is full of our other requests has room as soon as it answers one.
+                Detour::Busy(_) => ticket.protected || server.gate.is_busy(),
+                Detour::Silent(_) => ticket.protected,
+                Detour::Repeat(_) => true,
+                _ => false,
+            };
+        sibling.or(stays.then_some(from))
+    }
+
+    fn fit_sibling(&mut self, pool: &PoolPlan, request: &Request, from: ServerId) -> Option<ServerId> {
+        self.best(pool, request, Some(from)).filter(|(_, fitness)| *fitness <= Fitness::Unproven).map(|(id, _)| id)
+    }
+
+    /// Only for a request that is worth the search: what a sibling has let in must be able to go on there.
+    fn shortest_queue(&self, pool: &PoolPlan, request: &Request) -> Option<ServerId> {
+        let is_fit = |&id: &ServerId| request.ticket.is_patient() && self.fitness(id, request) == Fitness::Ready;
+        let wait = |id: ServerId| self.peers.servers[id].gate.relative_wait(request.ticket.applicant());
+        pool.servers.iter().copied().filter(is_fit).min_by(|&a, &b| wait(a).total_cmp(&wait(b)))
+    }
+
+    /// The best server but `avoid`, unless all are unusable.
+    fn best(&mut self, pool: &PoolPlan, request: &Request, avoid: Option<ServerId>) -> Option<(ServerId, Fitness)> {
         let user = self.user_key(pool, request);
         let mut best: Option<(Fitness, (bool, f64), ServerId)> = None;
-        for (listed, &id) in pool.servers.iter().enumerate().filter(|(_, id)| eligible(**id)) {
-            let fitness = self.fitness(turn, id, request);
-            let server = &mut self.servers[id];
-            let rank = match (pool.settings.balance, user) {
-                (Balance::Failover, _) => (false, listed as f64),
-                (_, Some(user)) => {
-                    (false, rendezvous::distance(user, server.plan.hash_seed, server.plan.settings.weight))
-                }
-                _ if server.has_room(&self.connections, turn.plan.settings.limits.max_buffered, turn.now) => {
-                    (false, server.position)
-                }
-                _ => (true, server.relative_wait(&request.ticket)),
+        for (listed, &id) in pool.servers.iter().enumerate().filter(|(_, id)| Some(**id) != avoid) {
+            let fitness = self.fitness(id, request);
+            let server = &mut self.peers.servers[id];
+            let rank = match fixed_rank(pool, server, listed, user) {
+                Some(rank) => (false, rank),
+                None if server.has_room(&self.peers.connections, self.turn.now) => (false, server.share.position),
+                None => (true, server.gate.relative_wait(request.ticket.applicant())),
             };
             if fitness < Fitness::Unusable && best.is_none_or(|best| (fitness, rank) < (best.0, best.1)) {
                 best = Some((fitness, rank, id));
@@ -128,86 +236,101 @@ impl Relay {
         best.map(|(fitness, _, id)| (id, fitness))
     }
 
+    /// For a redirect. `None` if all are down, which is then answered as it is for a proxy.
+    fn best_first(&mut self, pool: &PoolPlan, request: &Request) -> Option<Vec<ServerId>> {
+        let (user, application) = (self.user_key(pool, request), Header::of(request.message).application);
+        let mut ranked = Vec::with_capacity(pool.servers.len());
+        for (listed, &id) in pool.servers.iter().enumerate().filter(|(_, id)| !self.peers.servers[**id].drained) {
+            let server = &self.peers.servers[id];
+            // A weighted draw: were the least loaded always first, every CSCF would turn to it at once.
+            let draw = || -(1.0 - self.turn.rng.f64()).ln() * server.share.stride;
+            let rank = fixed_rank(pool, server, listed, user).unwrap_or_else(draw);
+            let is_other = request.ticket.target != Target::Preferred(id);
+            let overloaded = is_other && user.is_none() && server.reports.is_limiting(application, self.turn.now);
+            ranked.push((self.fitness(id, request), is_other, overloaded, rank, id));
+        }
+        ranked.sort_by(|a, b| (a.0, a.1, a.2).cmp(&(b.0, b.1, b.2)).then(a.3.total_cmp(&b.3)));
+        ranked.first().filter(|best| best.0 < Fitness::Unusable)?;
+        Some(ranked.into_iter().map(|entry| entry.4).collect())
+    }
+
     /// A server other than `avoid` that is under no overload report and is not full.
-    pub(in crate::relay) fn sibling_with_room(
-        &mut self,
-        turn: Turn,
-        pool: &PoolPlan,
-        request: &Request,
-        avoid: ServerId,
-    ) -> Option<ServerId> {
+    fn sibling_with_room(&mut self, pool: &PoolPlan, request: &Request, avoid: ServerId) -> Option<ServerId> {
         let application = Header::of(request.message).application;
         // Starting anywhere spreads the diverted requests. A user who is tied to a server keeps the same stand-in.
         let start = match self.user_key(pool, request) {
             _ if pool.settings.balance == Balance::Failover => 0,
             Some(user) => user as usize % pool.servers.len(),
-            None => self.rng.usize(..pool.servers.len()),
+            None => self.turn.rng.usize(..pool.servers.len()),
         };
         pool.servers[start..].iter().chain(&pool.servers[..start]).copied().find(|&id| {
             id != avoid
-                && self.fitness(turn, id, request) == Fitness::Ready
-                && !self.servers[id].reports.is_limiting(application, turn.now)
-                && self.can_take_more(turn, id)
+                && self.fitness(id, request) <= Fitness::Unproven
+                && !self.peers.servers[id].reports.is_limiting(application, self.turn.now)
+                && self.can_take_more(id)
         })
     }
 
-    pub(in crate::relay) fn can_take_more(&mut self, turn: Turn, id: ServerId) -> bool {
-        let server = &mut self.servers[id];
-        server.has_room(&self.connections, turn.plan.settings.limits.max_buffered, turn.now)
-            || !server.is_saturated(turn.now)
+    fn can_take_more(&mut self, id: ServerId) -> bool {
+        let server = &mut self.peers.servers[id];
+        server.writable(&self.peers.connections).is_some() && server.gate.can_take_more(self.turn.now)
     }
 
     #[inline]
-    pub(in crate::relay) fn fitness(&self, turn: Turn, id: ServerId, request: &Request) -> Fitness {
-        let (server, ticket) = (&self.servers[id], &request.ticket);
-        let peer = server.open(&self.connections).and_then(|connection| connection.peer.as_ref());
+    fn fitness(&self, id: ServerId, request: &Request) -> Fitness {
+        let (server, ticket, now) = (&self.peers.servers[id], &request.ticket, self.turn.now);
+        let peer = server.open(&self.peers.connections).and_then(|connection| connection.peer.as_ref());
         let reachable = peer.map_or_else(
-            || server.dialler.is_expected(turn.now),
+            || server.dialler.is_expected(now) || server.is_arriving(),
             |peer| peer.capabilities.supports(Header::of(request.message).application),
         );
         // A request that can go nowhere else still reaches a drained server.
         let withheld = server.drained && (ticket.target != Target::Named(id) || server.plan.pool.settings.divert);
+        // An ejected server is tried with a request that has little to lose by the wait.
+        let is_trial = || server.health.wants_trial(now) && !ticket.is_patient() && ticket.kind != Kind::Pur;
         if !reachable || withheld || request.has_visited(server.host()) {
             Fitness::Unusable
         } else if ticket.tried.as_slice().contains(&id) {
             Fitness::AlreadyTried
-        } else if peer.is_none() || server.health.is_ejected() && !is_trial(turn, server, ticket) {
+        } else if peer.is_none() || server.health.is_ejected() && !is_trial() {
             Fitness::Doubtful
+        } else if server.proven_at().is_some_and(|at| now < at) && ticket.target != Target::Named(id) {
+            Fitness::Unproven
         } else {
             Fitness::Ready
         }
     }
 
     /// `None` unless the pool balances by identity. A request with no user is hashed by its session.
-    pub(in crate::relay) fn user_key(&mut self, pool: &PoolPlan, request: &Request) -> Option<u64> {
+    fn user_key(&mut self, pool: &PoolPlan, request: &Request) -> Option<u64> {
         (pool.settings.balance == Balance::Identity).then(|| {
-            let session = || crate::subscribers::Identity::Private(request.scan.session_id.of(request.message));
+            let session = || Identity::Private(request.scan.session_id.of(request.message));
             let identity = identities::all(request.ticket.kind, request.message, request.scan).next();
-            rendezvous::user_key(identity.unwrap_or_else(session), &mut self.scratch)
+            rendezvous::user_key(identity.unwrap_or_else(session), self.scratch)
         })
     }
 
-    /// Brings the servers' shares up to date: weight times Load-Value, less while starting slowly.
-    pub(in crate::relay) fn reweigh(&mut self, turn: Turn, id: PoolId) {
-        let Some(pool) = self.pools.get_mut(id) else { return };
-        pool.run_length = (std::mem::take(&mut pool.requests) / RUNS_PER_TICK).min(MAX_RUN - 1);
-        // A server that reports nothing is taken to be as loaded as the others.
-        let reported = pool.plan.servers.iter().filter_map(|&id| self.servers[id].load?.value(turn.now));
-        let (count, sum) = reported.fold((0.0, 0.0), |(count, sum), value| (count + 1.0, sum + f64::from(value)));
-        let neutral = if count > 0.0 { sum / count } else { f64::from(load::IDLE) };
-        let origin = std::mem::take(&mut pool.position);
-        for &id in &pool.plan.servers {
-            let server = &mut self.servers[id];
-            let spare = server.load.map_or(neutral, |load| load.aged(neutral, turn.now)).max(LEAST_LOAD_VALUE);
-            let warmth = server.recovered.map_or(1.0, |at| (turn.now - at).div_duration_f64(SLOW_START));
-            server.stride =
-                1.0 / (f64::from(server.plan.settings.weight) * spare * warmth.clamp(SLOW_START_SHARE, 1.0));
-            server.position = (server.position - origin).clamp(0.0, f64::from(MAX_RUN) * server.stride);
+    #[cold]
+    fn explain_lack(&mut self, pool: &PoolPlan, request: &Request) -> Refusal {
+        self.peers.hurry_dialling(self.turn, pool);
+        let Peers { servers, connections, .. } = &*self.peers;
+        let connected = || pool.servers.iter().filter_map(|&id| servers[id].open(connections)?.peer.as_ref());
+        let application = Header::of(request.message).application;
+        if connected().next().is_some() && !connected().any(|peer| peer.capabilities.supports(application)) {
+            Refusal::Application(connected().flat_map(|peer| peer.capabilities.applications()).copied().collect())
+        } else if pool.is_instances || matches!(request.ticket.target, Target::Named(_)) {
+            Reason::HostUnreachable.into()
+        } else {
+            Reason::NoServer.into()
         }
     }
 }
 
-/// An ejected server is tried with a request that has little to lose by the wait.
-fn is_trial(turn: Turn, server: &Server, ticket: &Ticket) -> bool {
-    server.health.wants_trial(turn.now) && !ticket.is_patient() && ticket.kind != Kind::Pur
+/// Lower goes first. `None` if the pool balances by load, where the order changes with each request.
+#[inline]
+fn fixed_rank(pool: &PoolPlan, server: &Server, listed: usize, user: Option<u64>) -> Option<f64> {
+    match pool.settings.balance {
+        Balance::Failover => Some(listed as f64),
+        _ => user.map(|user| rendezvous::distance(user, server.plan.hash_seed, server.plan.settings.weight)),
+    }
 }

@@ -1,55 +1,82 @@
 //! The one place where a request ends: its answer is counted and written to the sender.
 
-use crate::overload::doic::{Features, Report, Scope};
-use crate::overload::{Reporter, Subject};
+use std::time::Duration;
+
+use super::batch::Batch;
+use super::ticket::{Ticket, Verdict};
+use crate::overload::doic::{Features, Group, OwnReports, Report, Scope, Subject};
+use crate::overload::load;
 use crate::relay::observe::stats::Reason;
-use crate::relay::peers::connection::{Inbound, OwnReport};
-use crate::relay::request::ticket::{Ticket, Verdict};
-use crate::relay::{Relay, Turn};
+use crate::relay::observe::trace;
+use crate::relay::peers::connection::{Connection, Connections};
+use crate::relay::plan::{Plan, Target};
+use crate::relay::turn::Turn;
 use crate::wire::codes::application;
 use crate::wire::{AnswerScan, Header, Outcome, Writer};
 
-/// A client chooses what it addresses, so the subjects that we report on to it are bounded.
-const MAX_SUBJECTS: usize = 64;
+pub struct Courier {
+    /// By worker.
+    outboxes: Vec<Batch>,
+    /// Our own Load AVP, encoded.
+    load_report: Vec<u8>,
+    /// The wall-clock time at `Time::ZERO`.
+    epoch: Duration,
+}
 
-impl Relay {
+impl Courier {
+    pub fn new(workers: usize, epoch: Duration) -> Courier {
+        Courier { outboxes: (0..workers).map(|_| Batch::default()).collect(), load_report: Vec::new(), epoch }
+    }
+
+    #[inline]
+    pub fn outbox(&mut self, worker: usize) -> &mut Batch {
+        &mut self.outboxes[worker]
+    }
+
+    /// From 0, idle, to 1.
+    pub fn set_load(&mut self, load: f64, plan: &Plan) {
+        self.load_report.clear();
+        let spare = (1.0 - load) * f64::from(load::IDLE);
+        load::write_peer_report(&mut Writer::new(&mut self.load_report), spare as u16, &plan.settings.host);
+    }
+
     /// `write` appends the answer.
     #[inline]
-    pub(in crate::relay) fn deliver(
+    pub fn deliver(
         &mut self,
-        turn: Turn,
+        turn: &mut Turn,
+        connections: &mut Connections,
         ticket: &Ticket,
         verdict: Verdict,
         write: impl FnOnce(&mut Vec<u8>),
     ) {
-        if usize::from(ticket.origin.worker) != self.worker {
-            return self.outboxes[usize::from(ticket.origin.worker)].push_answer(ticket, verdict, write);
+        if ticket.origin.worker() != turn.worker {
+            return self.outboxes[ticket.origin.worker()].push_answer(ticket, verdict, write);
         }
-        let Some(connection) = self.connections.writing(ticket.origin.connection) else {
-            self.totals.abandoned += 1;
-            return;
+        let Some(connection) = connections.writing(ticket.origin.connection) else {
+            return turn.observer.totals.abandoned += 1;
         };
-        let start = connection.out.len();
-        write(&mut connection.out);
-        self.finish_answer(turn, ticket, verdict, start);
+        let start = connection.output.buffer().len();
+        write(connection.output.buffer());
+        self.finish(turn, connection, ticket, verdict, start);
     }
 
     /// The answer is the last message of the sender's output, from `start`.
     #[inline]
-    fn finish_answer(&mut self, turn: Turn, ticket: &Ticket, verdict: Verdict, start: usize) {
-        let Some(connection) = self.connections.get_mut(ticket.origin.connection) else { return };
-        let (inbound, out, level) = (&mut connection.inbound, &mut connection.out, usize::from(ticket.lane.level()));
+    fn finish(&self, turn: &mut Turn, connection: &mut Connection, ticket: &Ticket, verdict: Verdict, start: usize) {
+        let (inbound, out) = (&mut connection.inbound, connection.output.buffer());
+        let (totals, level) = (&mut turn.observer.totals, usize::from(ticket.lane.level()));
         inbound.unanswered -= 1;
         inbound.unanswered_bytes -= ticket.size as usize;
         match verdict.refusal {
-            None => self.totals.served[level] += 1,
+            None => totals.served[level] += 1,
             Some(reason) => {
-                self.totals.refused[level][reason as usize] += 1;
+                totals.refused[level][reason as usize] += 1;
                 inbound.refused += u64::from(reason != Reason::Redirected);
             }
         }
         if let Some(peer) = &connection.peer {
-            self.traffic[peer.traffic].1.inbound.count_answer(ticket.kind, verdict.outcome);
+            turn.observer.traffic(peer.traffic).inbound.count_answer(ticket.kind, verdict.outcome);
         }
         if let (Some(user), Outcome::Result(2000..3000) | Outcome::Experimental(2000..3000)) =
             (ticket.user, verdict.outcome)
@@ -58,7 +85,7 @@ impl Relay {
         }
 
         if ticket.doic.reacts {
-            let report = own_report(turn, self.epoch, inbound, ticket, verdict, &out[start..]);
+            let report = self.own_report(turn, &mut inbound.reports, ticket, verdict, &out[start..]);
             let host = turn.plan.settings.host.as_str();
             Writer::extend(out, start, |avps| {
                 // Where the server is no reporting node, the relay is (RFC 7683 §5.1.3).
@@ -76,45 +103,50 @@ impl Relay {
             });
         }
         if ticket.traces != 0 {
-            self.record_trace(turn, ticket, verdict);
+            trace::record(turn, connection.peer.as_deref(), ticket, verdict);
         }
+    }
+
+    /// Counts the answer toward what the sender is asked to hold back, and gives the report that may go with it.
+    ///
+    /// A peer report is ours by right. Host and realm reports are made for servers that make none, and only in
+    /// answers that come from that host or realm, since the client files them by the answer's origin.
+    fn own_report(
+        &self,
+        turn: &Turn,
+        reports: &mut OwnReports,
+        ticket: &Ticket,
+        verdict: Verdict,
+        answer: &[u8],
+    ) -> Option<Report> {
+        let (scope, name) = match ticket.host_routed {
+            _ if ticket.doic.takes_peer_reports => (Scope::Peer, 0),
+            _ if !turn.plan.reports_for_servers => return None,
+            true => (Scope::Host, ticket.doic.destination),
+            false => (Scope::Realm, ticket.doic.destination),
+        };
+        let subject = Subject { scope, application: Header::of(answer).application, name };
+        let reporter = reports.on(subject, verdict.has_features && scope != Scope::Peer, turn.now)?;
+        // What a server's report takes is not asked for again: a share is taken however little is sent.
+        let is_reported =
+            matches!(verdict.refusal, Some(Reason::HostReport | Reason::RealmReport | Reason::PeerReport));
+        let is_shed = verdict.refusal.is_some_and(Reason::is_overload) && !is_reported;
+        if is_shed || is_reported || matches!(verdict.refusal, None | Some(Reason::Redirected)) {
+            reporter.count(group(ticket), is_shed, self.epoch, turn.now);
+        }
+        let report = reporter.report(scope, turn.now)?;
+        let scan = AnswerScan::of(answer).ok()?;
+        let origin = if scope == Scope::Host { scan.origin_host } else { scan.origin_realm };
+        (scope == Scope::Peer || turn.plan.hash_name(origin.of(answer)) == name).then_some(report)
     }
 }
 
-/// Counts the answer toward what the sender is asked to hold back, and gives the report that may go with it.
-///
-/// A peer report is ours by right. Host and realm reports are made for servers that make none, and only in answers
-/// that come from that host or realm, since the client files them by the answer's origin.
-fn own_report(
-    turn: Turn,
-    epoch: std::time::Duration,
-    inbound: &mut Inbound,
-    ticket: &Ticket,
-    verdict: Verdict,
-    answer: &[u8],
-) -> Option<Report> {
-    let (scope, name) = match ticket.host_routed {
-        _ if ticket.doic.takes_peer_reports => (Scope::Peer, 0),
-        _ if !turn.plan.reports_for_servers => return None,
-        true => (Scope::Host, ticket.destination),
-        false => (Scope::Realm, ticket.destination),
+/// The requests that share this one's chances. Pools and servers never have the same id.
+fn group(ticket: &Ticket) -> Group {
+    let place = match (ticket.target, ticket.server.filter(|_| ticket.is_tied)) {
+        (_, Some(server)) | (Target::Preferred(server) | Target::Named(server), _) => server.0,
+        (Target::Pool(pool), None) => pool.0,
+        (Target::Client(_) | Target::Unrouted, None) => u32::MAX,
     };
-    let subject = Subject { scope, application: Header::of(answer).application, name };
-    let reporters = &mut inbound.reporters;
-    let index = reporters.iter().position(|own| own.subject == subject).unwrap_or(reporters.len());
-    if index == reporters.len() && index < MAX_SUBJECTS {
-        reporters.push(OwnReport { subject, reporter: Reporter::new(turn.now), server_reports: false });
-    }
-    let own = reporters.get_mut(index)?;
-    own.server_reports |= verdict.has_features && scope != Scope::Peer;
-    if own.server_reports {
-        return None;
-    }
-    // What a server's report takes is not asked for again: a share is taken however little is sent.
-    let is_reported = matches!(verdict.refusal, Some(Reason::HostReport | Reason::RealmReport | Reason::PeerReport));
-    own.reporter.count(verdict.refusal.is_some_and(Reason::is_overload) && !is_reported, epoch, turn.now);
-    let report = own.reporter.report(scope, turn.now)?;
-    let scan = AnswerScan::of(answer).ok()?;
-    let origin = if scope == Scope::Host { scan.origin_host } else { scan.origin_realm };
-    (scope == Scope::Peer || turn.plan.hash_name(origin.of(answer)) == name).then_some(report)
+    Group { place, lane: (!ticket.sender.abates_by_priority).then_some(ticket.lane) }
 }

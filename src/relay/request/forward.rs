@@ -1,10 +1,12 @@
 //! Writing a held request to a connection, with the few edits that an agent makes (RFC 6733 §6.1.9).
 
+use super::store::Held;
 use crate::overload::doic::Features;
+use crate::relay::peers::Peers;
 use crate::relay::peers::connection::{ConnectionId, Peer};
+use crate::relay::peers::pending::Slot;
 use crate::relay::plan::{Plan, ServerPlan};
-use crate::relay::request::store::{Held, Sent};
-use crate::relay::{Relay, Turn};
+use crate::relay::turn::Turn;
 use crate::wire::codes::{application, avp};
 use crate::wire::edit::{Edit, copy_avps};
 use crate::wire::{HEADER_LEN, Header, Writer, flags, same_identity};
@@ -17,34 +19,39 @@ struct Changes<'a> {
     features: Edit<'a>,
 }
 
-impl Relay {
-    /// The connection is open and has room.
-    #[inline]
-    pub(in crate::relay) fn forward(&mut self, turn: Turn, key: usize, id: ConnectionId) {
-        let Some(connection) = self.connections.writing(id) else { return };
-        let Some(peer) = connection.peer.as_deref() else { return };
-        let held = &mut self.store.held[key];
-        let hop_by_hop = connection.pending.insert(key);
-        connection.pending.bytes += held.ticket.size as usize;
-        held.sent = Some(Sent { connection: id, hop_by_hop, at: turn.now });
-
-        let mut server_plan = None;
-        if let Some(server_id) = connection.server {
-            let server = &mut self.servers[server_id];
-            server.handle_sent(connection.pending.awaited(), turn.now);
-            held.ticket.tried.push(server_id);
-            server_plan = Some(&*server.plan);
-        }
-        write_request(&mut connection.out, turn.plan, held, hop_by_hop, peer, server_plan, &mut self.scratch);
-
-        let ticket = &mut held.ticket;
-        if ticket.attempts == 0 {
-            self.totals.wait.record(turn.now.nanos_since(ticket.received));
-        }
-        ticket.attempts += 1;
-        self.traffic[peer.traffic].1.outbound.requests[ticket.kind as usize] += 1;
-        self.timers.expire_by(ticket.deadline.unwrap_or(turn.now));
+/// The connection is open and has room.
+#[inline]
+pub fn forward(
+    turn: &mut Turn,
+    peers: &mut Peers,
+    key: usize,
+    held: &mut Held,
+    id: ConnectionId,
+    scratch: &mut Vec<u8>,
+) {
+    let Some(connection) = peers.connections.writing(id) else { return };
+    let Some(peer) = connection.peer.as_deref() else { return };
+    let (ticket, mut server) = (&mut held.ticket, connection.server.map(|server| &mut peers.servers[server]));
+    if ticket.attempts == 0 {
+        turn.observer.totals.wait.record(turn.now.nanos_since(ticket.received));
     }
+    (ticket.attempts, ticket.tries) = (ticket.attempts.saturating_add(1), ticket.tries.saturating_add(1));
+    let place = server.as_mut().map(|server| {
+        server.health.handle_sent(turn.now);
+        ticket.tried.push(server.plan.id);
+        server.gate.handle_sent(
+            ticket.kind,
+            ticket.lane.is_under_way(),
+            ticket.protected.then_some(ticket.tries),
+            turn.now,
+        )
+    });
+    let hop_by_hop = connection.pending.insert(Slot { key: key as u32, size: ticket.size, sort: ticket.sort(), place });
+    turn.observer.traffic(peer.traffic).outbound.requests[ticket.kind as usize] += 1;
+    turn.timers.expire_by(ticket.deadline.unwrap_or(turn.now));
+    held.sent = Some((id, hop_by_hop));
+    let server = server.map(|server| &*server.plan);
+    write_request(connection.output.buffer(), turn.plan, held, hop_by_hop, peer, server, scratch);
 }
 
 #[inline]
@@ -75,15 +82,22 @@ fn write_request(
         if is_final && !same_identity(scan.destination_realm.of(message), to.capabilities.realm.as_bytes()) {
             changes.realm = Edit::Replace(&to.realm_avp);
         }
-        if to.terms.trust_reports && ticket.doic.reacts {
-            let offer = Features::parse(scan.supported_features.of(message));
-            scratch.clear();
-            offer.write_offer(&mut Writer::new(scratch), offer.vector, &plan.settings.host);
-            changes.features = Edit::Replace(scratch);
-        } else if to.terms.trust_reports && application::is_named(header.application) {
+        if to.profile.trust_reports && !ticket.doic.reacts && application::is_named(header.application) {
             changes.features = Edit::Replace(&plan.doic_offer);
         }
         insert_drmp = server.pool.settings.insert_drmp && !(scan.drmp.is_present() && ticket.sender.trust_priority);
+    }
+
+    // What an offer says of peer reports holds for one hop (RFC 8581 §6.1.1).
+    if ticket.doic.reacts {
+        let offer = Features::parse(scan.supported_features.of(message));
+        scratch.clear();
+        offer.write_offer(
+            &mut Writer::new(scratch),
+            offer.vector,
+            to.profile.trust_reports.then_some(&plan.settings.host),
+        );
+        changes.features = Edit::Replace(scratch);
     }
 
     let flags = header.flags | if ticket.resent { flags::RETRANSMITTED } else { 0 };

@@ -1,15 +1,76 @@
-//! A request's life, one file to a stage: `arrive`, `choose`, `admit`, `forward`, `answer`, `deliver`.
+//! A request's life, one file to a stage: `arrive`, `route`, `choose`, `admit`, `forward`, `answer`, `deliver`.
+//!
+//! A stage says what is to happen next and calls no other. `path` takes every attempt through them, and `again`
+//! decides whether there may be another. The sender's worker runs the first two stages and the last; the worker that
+//! owns the pool runs the rest.
 
-pub mod admit;
-pub mod answer;
-pub mod arrive;
+mod admit;
+mod again;
+mod answer;
+mod arrive;
 pub mod batch;
-pub mod choose;
-pub mod deliver;
-pub mod failover;
-pub mod forward;
-pub mod obey;
-pub mod redirects;
-pub mod refuse;
-pub mod store;
+mod choose;
+mod deliver;
+mod forward;
+mod notes;
+mod path;
+mod redirects;
+mod refuse;
+mod reports;
+mod route;
+mod store;
 pub mod ticket;
+
+use std::time::Duration;
+
+use self::arrive::Arrival;
+use self::batch::Batch;
+use self::deliver::Courier;
+use self::route::Router;
+use self::store::Store;
+use super::plan::Plan;
+
+/// Requests are taken in groups, so that their cache misses in the big tables overlap.
+pub const GROUP: usize = 32;
+
+/// The requests that one worker has in hand.
+pub struct Requests {
+    router: Router,
+    store: Store,
+    courier: Courier,
+    /// For the other instances, encoded.
+    notes: Vec<u8>,
+    arrivals: Vec<Arrival>,
+    scratch: Vec<u8>,
+}
+
+impl Requests {
+    /// `epoch` is the wall-clock time at `Time::ZERO`.
+    pub fn new(plan: &Plan, epoch: Duration) -> Requests {
+        Requests {
+            router: Router::default(),
+            store: Store::default(),
+            courier: Courier::new(plan.workers, epoch),
+            notes: Vec::new(),
+            arrivals: vec![Arrival::default(); GROUP],
+            scratch: Vec::new(),
+        }
+    }
+
+    /// Those that are queued or sent.
+    pub fn in_flight(&self) -> usize {
+        self.store.in_flight()
+    }
+
+    pub fn outbox(&mut self, worker: usize) -> &mut Batch {
+        self.courier.outbox(worker)
+    }
+
+    pub fn set_load(&mut self, load: f64, plan: &Plan) {
+        self.courier.set_load(load, plan);
+    }
+
+    pub fn shrink(&mut self) {
+        self.store.shrink();
+    }
+}

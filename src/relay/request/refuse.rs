@@ -1,72 +1,96 @@
 //! The relay's own answers: for each reason, the result and the words.
 
+use super::ticket::{Request, Ticket, Verdict};
 use crate::peer::LocalNode;
 use crate::relay::observe::stats::Reason;
-use crate::relay::request::ticket::{Request, Ticket, Verdict};
-use crate::relay::{Relay, Turn};
+use crate::relay::plan::Plan;
+use crate::routing::{RedirectUsage, ServerId};
 use crate::wire::codes::{application, avp, result};
 use crate::wire::{BadAvp, Header, Kind, Outcome, Writer, answer};
 
-impl Relay {
+/// A reason, with what its answer has to say beside the result.
+pub enum Refusal {
+    Plain(Reason),
+    Malformed(BadAvp),
+    /// The peers that it could go to have only these applications.
+    Application(Vec<u32>),
+    /// Best first.
+    Redirect(Vec<ServerId>),
+}
+
+impl From<Reason> for Refusal {
     #[inline]
-    pub(in crate::relay) fn refuse(&mut self, turn: Turn, request: &Request, reason: Reason) {
-        match reason {
-            Reason::ApplicationNotServed => {
+    fn from(reason: Reason) -> Refusal {
+        Refusal::Plain(reason)
+    }
+}
+
+impl Refusal {
+    #[inline]
+    fn reason(&self) -> Reason {
+        match self {
+            Refusal::Plain(reason) => *reason,
+            Refusal::Malformed(_) => Reason::InvalidAvp,
+            Refusal::Application(_) => Reason::ApplicationNotServed,
+            Refusal::Redirect(_) => Reason::Redirected,
+        }
+    }
+
+    #[inline]
+    pub fn is_for_lack_of_server(&self) -> bool {
+        matches!(self.reason(), Reason::NoServer | Reason::HostUnreachable | Reason::ApplicationNotServed)
+    }
+
+    #[inline]
+    pub fn verdict(&self, request: &Request) -> Verdict {
+        let outcome = outcome(self.reason(), &request.ticket, Header::of(request.message));
+        Verdict { refusal: Some(self.reason()), outcome, has_features: false }
+    }
+
+    #[inline]
+    pub fn write(self, out: &mut Vec<u8>, plan: &Plan, request: &Request, outcome: Outcome) {
+        let (Request { message, scan, .. }, why) = (request, explanation(self.reason()));
+        answer::write(out, message, scan, &plan.origin, outcome, why, |avps| self.write_details(avps, plan, request));
+    }
+
+    #[inline]
+    fn write_details(self, avps: &mut Writer, plan: &Plan, request: &Request) {
+        match self {
+            Refusal::Plain(Reason::ApplicationNotServed) => {
                 let realm = request.scan.destination_realm.of(request.message);
-                let routes = turn.plan.settings.routes.iter().filter(|route| route.covers(realm));
-                self.refuse_application(
-                    turn,
-                    request,
-                    routes.flat_map(|route| route.applications.clone()).flatten().collect(),
-                );
+                let routes = plan.settings.routes.iter().filter(|route| route.covers(realm));
+                write_supported(avps, routes.flat_map(|route| route.applications.clone()).flatten().collect());
             }
-            Reason::NoIdentity => {
+            Refusal::Plain(Reason::NoIdentity) => {
                 let missing = match request.ticket.kind {
                     Kind::Lir => avp::PUBLIC_IDENTITY,
                     kind if kind.is_sh() => avp::USER_IDENTITY,
                     _ => avp::USER_NAME,
                 };
-                self.answer(turn, request, reason, |avps| answer::failed_missing(avps, missing));
+                answer::failed_missing(avps, missing);
             }
-            _ => self.answer(turn, request, reason, |_| {}),
+            Refusal::Plain(_) => {}
+            Refusal::Malformed(bad) => answer::failed_length(avps, bad),
+            Refusal::Application(supported) => write_supported(avps, supported),
+            Refusal::Redirect(servers) => {
+                for id in servers {
+                    avps.bytes(avp::REDIRECT_HOST, &plan.servers[id].settings.uri);
+                }
+                let route = request.ticket.route.and_then(|route| plan.settings.routes.get(usize::from(route)));
+                if let Some(route) = route.filter(|route| route.redirect_usage != RedirectUsage::DontCache) {
+                    avps.u32(avp::REDIRECT_HOST_USAGE, route.redirect_usage as u32);
+                    avps.u32(avp::REDIRECT_MAX_CACHE_TIME, route.redirect_cache_time.as_secs() as u32);
+                }
+            }
         }
     }
+}
 
-    pub(in crate::relay) fn refuse_held(&mut self, turn: Turn, key: usize, reason: Reason) {
-        let held = self.store.held.remove(key);
-        self.refuse(turn, &held.request(), reason);
-        self.store.recycle(held);
-    }
-
-    #[cold]
-    pub(in crate::relay) fn refuse_malformed(&mut self, turn: Turn, request: &Request, bad: BadAvp) {
-        self.answer(turn, request, Reason::InvalidAvp, |avps| answer::failed_length(avps, bad));
-    }
-
-    /// TS 29.229 §7.3.1
-    #[cold]
-    pub(in crate::relay) fn refuse_application(&mut self, turn: Turn, request: &Request, mut supported: Vec<u32>) {
-        supported.sort_unstable();
-        supported.dedup();
-        self.answer(turn, request, Reason::ApplicationNotServed, |avps| {
-            avps.group(avp::SUPPORTED_APPLICATIONS, |group| LocalNode::write_applications(group, &supported));
-        });
-    }
-
-    #[inline]
-    pub(in crate::relay) fn answer(
-        &mut self,
-        turn: Turn,
-        request: &Request,
-        reason: Reason,
-        more: impl FnOnce(&mut Writer),
-    ) {
-        let outcome = outcome(reason, &request.ticket, Header::of(request.message));
-        let verdict = Verdict { refusal: Some(reason), outcome, has_features: false };
-        self.deliver(turn, &request.ticket, verdict, |out| {
-            answer::write(out, request.message, request.scan, &turn.plan.origin, outcome, explanation(reason), more);
-        });
-    }
+/// TS 29.229 §7.3.1
+fn write_supported(avps: &mut Writer, mut applications: Vec<u32>) {
+    applications.sort_unstable();
+    applications.dedup();
+    avps.group(avp::SUPPORTED_APPLICATIONS, |group| LocalNode::write_applications(group, &applications));
 }
 
 #[inline]
@@ -80,9 +104,12 @@ fn outcome(reason: Reason, ticket: &Ticket, header: Header) -> Outcome {
             let usual = if elsewhere { result::TOO_BUSY } else { result::UNABLE_TO_COMPLY };
             ticket.sender.refusal_code.map_or(usual, u32::from)
         }
-        Reason::Timeout | Reason::NoServer | Reason::HostUnreachable | Reason::TableUnavailable => {
-            ticket.sender.refusal_code.map_or(result::UNABLE_TO_DELIVER, u32::from)
-        }
+        Reason::Timeout
+        | Reason::NoServer
+        | Reason::HostUnreachable
+        | Reason::TableUnavailable
+        | Reason::BadAnswer
+        | Reason::RedirectFailed => ticket.sender.refusal_code.map_or(result::UNABLE_TO_DELIVER, u32::from),
         Reason::Disconnecting => ticket.sender.refusal_code.map_or(result::TOO_BUSY, u32::from),
         Reason::UserUnknown => return Outcome::Experimental(result::USER_UNKNOWN),
         Reason::RealmNotServed => result::REALM_NOT_SERVED,

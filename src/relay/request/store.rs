@@ -1,10 +1,9 @@
-//! The requests that a worker holds until they are answered, for failover and for answers of its own.
+//! The requests that a worker holds until they are answered, for further attempts and for answers of its own.
 
 use slab::Slab;
 
-use crate::relay::ConnectionId;
-use crate::relay::request::ticket::{Request, Ticket};
-use crate::time::Time;
+use super::ticket::{Request, Ticket};
+use crate::relay::peers::connection::ConnectionId;
 use crate::wire::RequestScan;
 
 /// Buffers are reused, so that holding a request allocates nothing. Larger or further ones are freed.
@@ -13,20 +12,14 @@ const MAX_SPARES: usize = 16_384;
 const SPARES_WHEN_IDLE: usize = 256;
 
 /// A copy of its own, so that it pins no read buffer.
+#[derive(Clone)]
 pub struct Held {
     /// The message, then its Route-Record.
     bytes: Vec<u8>,
     pub scan: RequestScan,
     pub ticket: Ticket,
-    /// `None` while it is queued.
-    pub sent: Option<Sent>,
-}
-
-#[derive(Clone, Copy)]
-pub struct Sent {
-    pub connection: ConnectionId,
-    pub hop_by_hop: u32,
-    pub at: Time,
+    /// With which Hop-by-Hop id. `None` while it is queued.
+    pub sent: Option<(ConnectionId, u32)>,
 }
 
 impl Held {
@@ -42,13 +35,35 @@ impl Held {
     }
 }
 
+/// A request that is overdue may be lost or merely slow. So it is sent again while the first copy stays pending, and
+/// the first answer wins.
+struct Race {
+    running: u8,
+    newest: u8,
+    is_won: bool,
+}
+
+/// One copy in a race.
+#[derive(Clone, Copy, Debug)]
+pub struct Runner {
+    race: u32,
+    number: u8,
+}
+
 #[derive(Default)]
 pub struct Store {
-    pub held: Slab<Held>,
+    held: Slab<Held>,
+    races: Slab<Race>,
     spares: Vec<Vec<u8>>,
 }
 
 impl Store {
+    /// Copies in a race count once.
+    pub fn in_flight(&self) -> usize {
+        self.held.len()
+            - self.races.iter().map(|(_, race)| usize::from(race.running - u8::from(!race.is_won))).sum::<usize>()
+    }
+
     #[inline]
     pub fn hold(&mut self, request: &Request) -> usize {
         let mut bytes = self.spares.pop().unwrap_or_default();
@@ -59,11 +74,67 @@ impl Store {
     }
 
     #[inline]
+    pub fn get_mut(&mut self, key: usize) -> &mut Held {
+        &mut self.held[key]
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (usize, &Held)> {
+        self.held.iter()
+    }
+
+    /// Hand it back with [`Store::recycle`].
+    #[inline]
+    pub fn take(&mut self, key: usize) -> Held {
+        self.held.remove(key)
+    }
+
+    #[inline]
     pub fn recycle(&mut self, Held { mut bytes, .. }: Held) {
         if bytes.capacity() <= SPARE_CAPACITY && self.spares.len() < MAX_SPARES {
             bytes.clear();
             self.spares.push(bytes);
         }
+    }
+
+    /// A copy to race the held request.
+    pub fn rival_for(&mut self, key: usize) -> Held {
+        let first = || Race { running: 1, newest: 0, is_won: false };
+        let ticket = &mut self.held[key].ticket;
+        let race =
+            ticket.runner.get_or_insert_with(|| Runner { race: self.races.insert(first()) as u32, number: 0 }).race;
+        let state = &mut self.races[race as usize];
+        (state.running, state.newest) = (state.running + 1, state.newest.saturating_add(1));
+        let mut rival = self.held[key].clone();
+        rival.ticket.runner = Some(Runner { race, number: state.newest });
+        rival
+    }
+
+    /// Whether another copy has been answered.
+    #[inline]
+    pub fn is_beaten(&self, ticket: &Ticket) -> bool {
+        ticket.runner.is_some_and(|runner| self.races[runner.race as usize].is_won)
+    }
+
+    /// Whether further attempts are another copy's to make, if any are needed.
+    pub fn is_superseded(&self, ticket: &Ticket) -> bool {
+        ticket.runner.is_some_and(|runner| {
+            let race = &self.races[runner.race as usize];
+            race.is_won || race.running > 1 && runner.number < race.newest
+        })
+    }
+
+    /// A copy has ended. Returns whether its end is the request's: a bad one is only if no other copy is left.
+    #[inline]
+    pub fn finish(&mut self, ticket: &Ticket, is_good: bool) -> bool {
+        let Some(runner) = ticket.runner else { return true };
+        let race = &mut self.races[runner.race as usize];
+        race.running -= 1;
+        let counts = !race.is_won && (is_good || race.running == 0);
+        race.is_won |= counts;
+        if race.running == 0 {
+            self.races.remove(runner.race as usize);
+        }
+        counts
     }
 
     pub fn shrink(&mut self) {

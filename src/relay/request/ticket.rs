@@ -2,54 +2,15 @@
 
 use std::time::Duration;
 
-use crate::overload::{Applicant, Lane, Progress};
-use crate::relay::ConnectionId;
+use super::store::Runner;
+use crate::overload::gate::Applicant;
+use crate::overload::{Lane, Progress};
 use crate::relay::observe::stats::Reason;
-use crate::routing::{Action, PoolId, ServerId, ServerList};
+use crate::relay::peers::connection::{Address, Profile, Role};
+use crate::relay::plan::Target;
+use crate::routing::{PoolId, ServerId, ServerList, Sort};
 use crate::time::Time;
-use crate::wire::{Kind, Outcome, RequestScan};
-
-/// A connection, anywhere in the process.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Place {
-    pub worker: u16,
-    pub connection: ConnectionId,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Target {
-    #[default]
-    Unrouted,
-    Pool(PoolId),
-    /// This server, or the rest of its pool while it is down.
-    Preferred(ServerId),
-    /// This server only, unless its pool diverts.
-    Named(ServerId),
-    Client(Place),
-}
-
-/// What the configuration says of a peer, as far as it bears on single messages.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Terms {
-    pub role: Role,
-    pub trust_priority: bool,
-    pub trust_reports: bool,
-    pub send_reports: bool,
-    pub action: Option<Action>,
-    pub refusal_code: Option<u16>,
-    /// For its requests to clients. Other requests have their pool's.
-    pub timeout_millis: u32,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Role {
-    #[default]
-    Client,
-    Server,
-    /// A server that is itself a relay, so that its requests may be on their way to one of our servers.
-    Agent,
-    Instance,
-}
+use crate::wire::{Avps, Kind, Outcome, RequestScan};
 
 /// What the sender said of DOIC. Nothing, if it may not see reports.
 #[derive(Clone, Copy, Debug, Default)]
@@ -57,12 +18,14 @@ pub struct Doic {
     pub reacts: bool,
     pub knows_rate: bool,
     pub takes_peer_reports: bool,
+    /// A hash of what a report to the sender would be about: its Destination-Host, or else its Destination-Realm.
+    pub destination: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Ticket {
-    pub origin: Place,
-    pub sender: Terms,
+    pub origin: Address,
+    pub sender: Profile,
     pub doic: Doic,
     pub received: Time,
     /// Of the message as it arrived.
@@ -81,17 +44,29 @@ pub struct Ticket {
     pub host_routed: bool,
     /// That Destination-Host still holds.
     pub keeps_host: bool,
-    /// A hash of what a report to the sender would be about: its Destination-Host, or else its Destination-Realm.
-    pub destination: u64,
     /// The timeout of the first pool that took it.
     pub deadline: Option<Time>,
+    /// The last one chosen.
+    pub server: Option<ServerId>,
+    /// Overload may not move it from that server.
+    pub is_tied: bool,
 
+    /// A hash of the realm, and the server, whose reports it has last passed. Each thins a request once.
+    pub cleared_realm: Option<u32>,
+    pub cleared_server: Option<ServerId>,
+    /// The servers that it was sent to, since its last redirect.
     pub tried: ServerList,
+    /// How many times it was sent: since its last redirect, and in all.
+    pub tries: u8,
     pub attempts: u8,
+    /// The other instances are asked in their order. So many have been.
+    pub instances_asked: u16,
     /// It may have been carried out already, so it is sent with T (RFC 6733 §5.5.4).
     pub resent: bool,
     /// The pool's retry budget paid for this attempt.
-    pub retried: bool,
+    pub is_paid: bool,
+    /// Set if another copy of it may be answered first.
+    pub runner: Option<Runner>,
     pub redirects: Redirects,
     /// A bit for each trace that follows it.
     pub traces: u8,
@@ -111,13 +86,17 @@ impl Ticket {
     /// Whether a refusal would waste work or hurt most, so that a longer wait is the lesser evil.
     #[inline]
     pub fn is_patient(&self) -> bool {
-        self.protected || self.lane.is_under_way() || self.attempts > 0
+        self.protected || self.lane.is_under_way() || self.lane.is_presumed() || self.attempts > 0
     }
 
     #[inline]
     pub fn applicant(&self) -> Applicant {
-        let client = u64::from(self.origin.worker) << 32 | self.origin.connection.index() as u64;
-        Applicant { lane: self.lane, client, bytes: self.size as usize }
+        Applicant { lane: self.lane, client: self.sender.id, bytes: self.size as usize, is_patient: self.is_patient() }
+    }
+
+    #[inline]
+    pub fn sort(&self) -> Sort {
+        Sort { client: self.sender.id, kind: self.kind, names_host: self.keeps_host }
     }
 
     /// The first call decides.
@@ -140,8 +119,7 @@ impl Request<'_> {
     /// Whether it came from `host`, or passed it earlier (RFC 6733 §6.1.7).
     #[inline]
     pub fn has_visited(&self, host: &str) -> bool {
-        let is_sender =
-            || crate::wire::Avps::new(self.route_record).any(|hop| hop.data.eq_ignore_ascii_case(host.as_bytes()));
+        let is_sender = || Avps::new(self.route_record).any(|hop| hop.data.eq_ignore_ascii_case(host.as_bytes()));
         self.ticket.sender.role != Role::Client && is_sender() || self.scan.has_visited(self.message, host)
     }
 }

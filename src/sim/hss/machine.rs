@@ -11,6 +11,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::parts::{Command, Parts, Pauses, WhenFull};
 use super::station::{Station, Work};
 use crate::sim::connections::ConnectionId;
+use crate::sim::load::Population;
 use crate::time::{Time, nanos};
 use crate::wire::codes::{avp, result};
 use crate::wire::{Avps, Header, Kind, Outcome};
@@ -114,13 +115,15 @@ impl Machine {
         if is_ignored && !is_watchdog || self.bytes + message.len() > MAX_BYTES {
             return false;
         }
-        let user = xxh3_64(Avps::of(message).get(avp::PUBLIC_IDENTITY).map_or(&[], |identity| identity.data));
-        let rank = user as f64 / u64::MAX as f64;
+        let identity = Avps::of(message).get(avp::PUBLIC_IDENTITY).map_or(&[][..], |identity| identity.data);
+        let user = xxh3_64(identity);
+        // Counted from the middle of the bench's population, whose emergency and MPS users are at its ends.
+        let rank = Population::place_of(identity).unwrap_or(user as f64 / u64::MAX as f64);
         let fate = if is_watchdog {
             Fate::Watched
-        } else if rank < parts.unknown_users {
+        } else if (rank + 0.5).fract() < parts.unknown_users {
             Fate::Failed(Outcome::Experimental(result::USER_UNKNOWN))
-        } else if 1.0 - rank < parts.failing_users || self.random.f64() < parts.failing_requests {
+        } else if (1.5 - rank).fract() < parts.failing_users || self.random.f64() < parts.failing_requests {
             Fate::Failed(Outcome::Result(result::UNABLE_TO_COMPLY))
         } else {
             Fate::Served

@@ -46,11 +46,22 @@ impl Default for Population {
 }
 
 impl Population {
-    /// Multiples of the golden ratio spread evenly, so the shares hold in a small population too. The two classes
-    /// take opposite ends, so that a table of MPS users fits any share of emergencies.
+    /// From 0 to 1. Multiples of the golden ratio spread evenly, so shares hold in a small population too.
+    #[inline]
+    fn place(user: u32) -> f64 {
+        f64::from(user.wrapping_mul(0x9e37_79b9)) / (1u64 << 32) as f64
+    }
+
+    /// Of the user with this public identity, if it is one of ours.
+    pub fn place_of(identity: &[u8]) -> Option<f64> {
+        let digits = identity.strip_prefix(b"sip:")?.strip_prefix(USER_PREFIX.as_bytes())?.get(..USER_DIGITS)?;
+        str::from_utf8(digits).ok()?.parse().ok().map(Population::place)
+    }
+
+    /// The two classes take opposite ends, so that a table of MPS users fits any share of emergencies.
     #[inline]
     pub fn class_of(&self, user: u32) -> Class {
-        let place = f64::from(user.wrapping_mul(0x9e37_79b9)) / (1u64 << 32) as f64;
+        let place = Population::place(user);
         if place < self.mps {
             Class::Mps
         } else if place >= 1.0 - self.emergency {

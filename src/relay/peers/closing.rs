@@ -1,0 +1,143 @@
+//! How a connection ends, and what it leaves behind.
+
+use std::time::Duration;
+
+use super::connection::{Address, Connection, ConnectionId};
+use super::server::Tenure;
+use super::{Effect, Peers};
+use crate::peer::Ending;
+use crate::relay::observe::stats::Closure;
+use crate::relay::turn::Turn;
+use crate::wire::codes::disconnect_cause;
+
+/// Beyond the longest timeout, how long a peer that we want to leave can hold us up.
+pub(super) const LEAVING_MARGIN: Duration = Duration::from_secs(1);
+
+impl Peers {
+    pub fn shut_down(&mut self, turn: &mut Turn) {
+        self.shutting_down = true;
+        self.review(turn);
+    }
+
+    /// The transport has ended.
+    pub fn lose(&mut self, turn: &mut Turn, id: ConnectionId, why: &str) {
+        let Some(connection) = self.connections.get(id) else { return };
+        let planned = connection.parting.clone().or(connection.session.ending().map(describe));
+        let (closure, why) = planned.unwrap_or((Closure::Lost, why.into()));
+        self.close(turn, id, closure, &why);
+    }
+
+    pub(super) fn end(&mut self, turn: &mut Turn, id: ConnectionId, ending: &Ending) {
+        match describe(ending) {
+            (Closure::Watchdog, why) => self.close(turn, id, Closure::Watchdog, &why),
+            (closure, why) => self.close_when_answered(turn, id, closure, &why),
+        }
+    }
+
+    /// Reads no more and sends no more requests, but closes only once the peer has the answers that it is owed.
+    /// The pools' timeouts and `message_timeout` bound the wait.
+    pub fn close_when_answered(&mut self, turn: &mut Turn, id: ConnectionId, closure: Closure, why: &str) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        if !connection.is_owed_answers() {
+            return self.close(turn, id, closure, why);
+        }
+        connection.parting = Some((closure, why.into()));
+        connection.session.stop();
+        turn.timers.review_by(turn.now);
+        self.give_up_requests(turn, id);
+    }
+
+    pub fn close(&mut self, turn: &mut Turn, id: ConnectionId, closure: Closure, why: &str) {
+        let Some(mut connection) = self.connections.remove(id) else { return };
+        turn.observer.totals.closures[closure as usize] += 1;
+        self.contenders.retain(|_, contender| contender.connection != id);
+        let is_stuck = matches!(closure, Closure::NotReading | Closure::Watchdog);
+        let abort =
+            is_stuck || matches!(closure, Closure::Unframeable | Closure::MessageTooLarge | Closure::MessageTimeout);
+        // Requests that are about to fail over must not be sent here as well.
+        let is_heard = !is_stuck && connection.pending.len() == 0;
+        let last_words = if is_heard { connection.output.waiting().to_vec() } else { Vec::new() };
+        self.effects.push_back(Effect::Close { connection: id, last_words, abort });
+
+        connection.give_up_pending(&mut self.servers, turn.agenda);
+        if let Some(name) = self.forget(turn, &connection, closure, why) {
+            self.reconsider_contender(turn, &name);
+        }
+    }
+
+    /// The connection stays, but what was sent on it or waits for it goes elsewhere (RFC 3539 §3.4.1).
+    pub(super) fn give_up_requests(&mut self, turn: &mut Turn, id: ConnectionId) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        connection.give_up_pending(&mut self.servers, turn.agenda);
+        if let Some(server) = connection.server {
+            self.servers[server].give_up_queue(turn);
+        }
+    }
+
+    /// Returns the peer's name, if that is known.
+    fn forget(&mut self, turn: &mut Turn, connection: &Connection, closure: Closure, why: &str) -> Option<String> {
+        let Some(id) = connection.server else {
+            let name = connection.peer.as_ref().map(|peer| peer.name.clone());
+            name.iter().for_each(|name| turn.plan.shared.remove_client(name, Address::new(turn.worker, connection.id)));
+            match closure {
+                _ if !turn.observer.client_log.allows(turn.now) => {}
+                Closure::Disconnect | Closure::Lost => {
+                    tracing::info!(peer = connection.describe(), "connection ended: {why}")
+                }
+                _ => tracing::warn!(peer = connection.describe(), "connection closed: {why}"),
+            }
+            return name;
+        };
+        let server = &mut self.servers[id];
+        let name = server.host().to_ascii_lowercase();
+        // After an election that we won, the server's own connection opens next.
+        let is_outvoted = closure == Closure::Duplicate && connection.peer.is_none();
+        if !is_outvoted && server.connection.is_none_or(|current| current == connection.id) {
+            let lifetime = server.connection.take().map_or(Duration::ZERO, |_| turn.now - connection.opened);
+            let stay_away = matches!(connection.session.ending(),
+                Some(&Ending::PeerLeft(cause)) if cause != disconnect_cause::REBOOTING);
+            self.lose_server(turn, id, lifetime, stay_away, why);
+        }
+        Some(name)
+    }
+
+    /// Sends DPR to a peer that we want to leave once nothing is in flight, and closes once it is owed nothing.
+    pub(super) fn continue_leaving(&mut self, turn: &mut Turn, id: ConnectionId) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        if let Some((closure, why)) = connection.parting.clone() {
+            return self.close_when_answered(turn, id, closure, &why);
+        }
+        if self.shutting_down {
+            turn.timers.review_by(turn.now);
+            if connection.peer.is_none() {
+                return self.close(turn, id, Closure::Disconnect, "the relay is shutting down");
+            } else if connection.server.is_none() || !turn.plan.shared.has_clients() {
+                connection.leaving_since.get_or_insert(turn.now);
+            }
+        }
+        let Some(since) = connection.leaving_since else { return };
+        turn.timers.review_by(turn.now);
+        let server = connection.server.map(|server| &self.servers[server]);
+        let removed = server.filter(|server| server.tenure == Tenure::Removed);
+        let is_idle = connection.is_idle() && removed.is_none_or(|server| server.gate.is_idle());
+        let own_timeout = server.map_or(Duration::ZERO, |server| server.plan.pool.settings.timeout);
+        if (is_idle || turn.now >= since + turn.plan.longest_timeout().max(own_timeout) + LEAVING_MARGIN)
+            && let Some(connection) = self.connections.writing(id)
+        {
+            let for_good = !self.shutting_down && (server.is_none() || removed.is_some());
+            let cause =
+                if for_good { disconnect_cause::DO_NOT_WANT_TO_TALK_TO_YOU } else { disconnect_cause::REBOOTING };
+            connection.session.disconnect(cause, &mut self.local, connection.output.buffer(), turn.now);
+        }
+    }
+}
+
+fn describe(ending: &Ending) -> (Closure, String) {
+    let closure = match ending {
+        Ending::OutOfTurn(_) | Ending::Refused { .. } | Ending::BadAnswer(_) => Closure::Capabilities,
+        Ending::HandshakeTimeout => Closure::HandshakeTimeout,
+        Ending::Watchdog => Closure::Watchdog,
+        Ending::WeLeft | Ending::PeerLeft(_) => Closure::Disconnect,
+    };
+    (closure, ending.to_string())
+}

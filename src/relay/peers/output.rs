@@ -1,0 +1,105 @@
+//! The bytes that wait to be written to one connection.
+
+use std::time::Duration;
+
+use crate::time::Time;
+use crate::wire::frame_length;
+
+/// With this much waiting for a peer, a client is not read from and a server is sent no requests.
+const BACKED_UP: usize = 1 << 20;
+const IDLE_CAPACITY: usize = 4096;
+/// The time that a peer with `max_write` is given to read one portion before the next.
+const PORTION_GAP: Duration = Duration::from_millis(5);
+
+#[derive(Default)]
+pub struct Output {
+    /// Whole messages, of which `written` bytes are gone.
+    buffer: Vec<u8>,
+    written: usize,
+    /// Since when the peer has taken nothing of what waits for it.
+    blocked_since: Option<Time>,
+    portions: Option<Portions>,
+}
+
+/// For a peer that cannot take many bytes at once. Writes close together count as one, as they do in its socket.
+#[derive(Default)]
+struct Portions {
+    max: usize,
+    /// The bytes of the present portion, and how many of them are not written yet.
+    size: usize,
+    unwritten: usize,
+    /// When the present portion counts as read.
+    read_at: Time,
+}
+
+impl Output {
+    /// For appending whole messages.
+    #[inline]
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        &mut self.buffer
+    }
+
+    #[inline]
+    pub fn waiting(&self) -> &[u8] {
+        &self.buffer[self.written..]
+    }
+
+    /// What may be written now.
+    #[inline]
+    pub fn ready(&self) -> &[u8] {
+        self.portions.as_ref().map_or(self.waiting(), |portions| &self.waiting()[..portions.unwritten])
+    }
+
+    #[inline]
+    pub fn is_backed_up(&self) -> bool {
+        self.buffer.len() - self.written >= BACKED_UP
+    }
+
+    pub fn blocked_since(&self) -> Option<Time> {
+        self.blocked_since
+    }
+
+    pub fn set_max_write(&mut self, max: Option<usize>) {
+        // What waits already may begin in the middle of a message, so it stays one portion.
+        let present = Portions { unwritten: self.waiting().len(), ..Portions::default() };
+        self.portions = max.map(|max| Portions { max, ..self.portions.take().unwrap_or(present) });
+    }
+
+    /// Adds whole messages to the present portion, or to a new one. Returns when to call it again.
+    pub fn release(&mut self, now: Time) -> Time {
+        let Some(portions) = &mut self.portions else { return Time::NEVER };
+        if portions.unwritten == 0 && now >= portions.read_at {
+            portions.size = 0;
+        }
+        while let Some(start) = self.buffer[self.written + portions.unwritten..].first_chunk() {
+            let length = frame_length(*start, usize::MAX).expect("the relay writes whole messages");
+            if portions.size > 0 && portions.size + length > portions.max {
+                return if portions.unwritten > 0 { now + PORTION_GAP } else { portions.read_at };
+            }
+            (portions.size, portions.unwritten) = (portions.size + length, portions.unwritten + length);
+        }
+        Time::NEVER
+    }
+
+    #[inline]
+    pub fn handle_written(&mut self, count: usize, now: Time) {
+        if let Some(portions) = self.portions.as_mut().filter(|_| count > 0) {
+            (portions.unwritten, portions.read_at) = (portions.unwritten - count, now + PORTION_GAP);
+        }
+        self.written += count;
+        if self.written == self.buffer.len() {
+            self.buffer.clear();
+            self.written = 0;
+        } else if self.written >= self.buffer.len() / 2 {
+            // Whole words only: the writer pads by position in the buffer.
+            self.buffer.drain(..self.written & !3);
+            self.written &= 3;
+        }
+        let since = self.blocked_since.filter(|_| count == 0).unwrap_or(now);
+        self.blocked_since = (!self.ready().is_empty()).then_some(since);
+    }
+
+    pub fn shrink(&mut self) {
+        self.buffer.shrink_to(IDLE_CAPACITY);
+    }
+}

@@ -1,0 +1,320 @@
+//! The one way through the stages, which first attempts, retries, failovers and redirects all take.
+
+use super::again::{self, Setback};
+use super::answer::Answer;
+use super::batch::{Batch, Item};
+use super::choose::{Chooser, Detour};
+use super::refuse::Refusal;
+use super::store::Held;
+use super::ticket::Request;
+use super::{Requests, admit, arrive, forward, notes, redirects};
+use crate::relay::observe::stats::{Reason, ServerEvent};
+use crate::relay::peers::Peers;
+use crate::relay::peers::connection::{ConnectionId, Peer};
+use crate::relay::plan::Target;
+use crate::relay::turn::{Overdue, Task, Turn};
+use crate::routing::ServerId;
+use crate::time::Time;
+use crate::wire::Header;
+
+/// What a stage wants to happen.
+pub enum Next {
+    /// Its pool or server has left the configuration.
+    Route,
+    /// Find the worker that has its target.
+    Locate,
+    Choose,
+    Admit(ServerId),
+    Forward(ConnectionId),
+    /// It is in a server's queue.
+    Wait,
+    Refuse(Refusal),
+}
+
+impl From<Reason> for Next {
+    #[inline]
+    fn from(reason: Reason) -> Next {
+        Next::Refuse(reason.into())
+    }
+}
+
+impl Requests {
+    /// At most [`super::GROUP`] of them.
+    pub fn receive_requests(
+        &mut self,
+        turn: &mut Turn,
+        peers: &mut Peers,
+        id: ConnectionId,
+        peer: &Peer,
+        messages: &[&[u8]],
+    ) {
+        let mut arrivals = std::mem::take(&mut self.arrivals);
+        let group = &mut arrivals[..messages.len()];
+        for (arrival, message) in group.iter_mut().zip(messages) {
+            arrival.read(turn.plan, message);
+            arrival.routing = self.router.prepare(turn.plan, arrival.kind, message, &arrival.scan);
+        }
+        if group.len() > 1 {
+            std::hint::black_box(group.iter().fold(0, |sum, arrival| sum ^ arrival.warm(turn.plan)));
+        }
+        for (arrival, message) in group.iter().zip(messages) {
+            let request = &mut arrival.to_request(turn, id, peer, message, &mut self.scratch);
+            let (row, routed) = self.router.route(turn, request, &arrival.routing);
+            arrive::classify(turn, request, peer, row, &mut self.notes);
+            let charged = arrive::charge(turn, &mut peers.connections, &request.ticket);
+            match (arrival.malformed, routed.and(charged)) {
+                (Some(bad), _) => self.refuse(turn, peers, request, Refusal::Malformed(bad)),
+                (None, Err(reason)) => self.refuse(turn, peers, request, reason.into()),
+                (None, Ok(())) => self.attempt_or_refuse(turn, peers, request),
+            }
+        }
+        self.arrivals = arrivals;
+    }
+
+    /// Answers are matched by connection and Hop-by-Hop id alone: some HSSs get the other fields wrong.
+    #[inline]
+    pub fn receive_answer(
+        &mut self,
+        turn: &mut Turn,
+        peers: &mut Peers,
+        id: ConnectionId,
+        peer: &Peer,
+        message: &[u8],
+    ) {
+        let hop_by_hop = Header::of(message).hop_by_hop;
+        let Some(connection) = peers.connections.get_mut(id) else { return };
+        let overtakes = connection.pending.awaits_earlier(hop_by_hop);
+        let Some(slot) = connection.pending.remove(hop_by_hop) else {
+            return turn.observer.traffic(peer.traffic).late_answers += 1;
+        };
+        let server = connection.server;
+        let (held, answer) = (self.store.take(slot.key as usize), Answer::new(peer, message, overtakes));
+        let server = server.map(|server| &mut peers.servers[server]);
+        let setback = answer.learn_from(turn, server, &slot, &held, &mut self.notes);
+        let is_handled = setback.is_some_and(|(from, setback)| self.recover(turn, peers, &held, Some(from), setback));
+        if !is_handled {
+            self.pass_back(turn, peers, &held, &answer, setback.map(|(_, setback)| setback));
+        }
+        self.store.recycle(held);
+    }
+
+    /// What another instance says of its users.
+    pub fn receive_notes(turn: &Turn, peer: &Peer, message: &[u8]) {
+        notes::read(turn, peer, message);
+    }
+
+    pub fn receive_batch(&mut self, turn: &mut Turn, peers: &mut Peers, batch: &mut Batch) {
+        self.notes.append(&mut batch.notes);
+        batch.drain(|item| match item {
+            Item::Request(mut request) => self.attempt_or_refuse(turn, peers, &mut request),
+            Item::Answer(ticket, verdict, bytes) => {
+                self.courier.deliver(turn, &mut peers.connections, ticket, verdict, |out| out.extend_from_slice(bytes));
+            }
+        });
+    }
+
+    /// Answers the requests whose timeout has passed at a peer.
+    pub fn expire(&mut self, turn: &mut Turn, peers: &mut Peers) {
+        let mut next = Time::NEVER;
+        for (key, held) in self.store.iter() {
+            let Some(((id, hop_by_hop), deadline)) = held.sent.zip(held.ticket.deadline) else { continue };
+            if turn.now < deadline {
+                next = next.min(deadline);
+            } else if let Some(connection) = peers.connections.get_mut(id) {
+                connection.withdraw(hop_by_hop, &mut peers.servers);
+                connection.server.inspect(|&server| peers.servers[server].count(ServerEvent::Timeout));
+                turn.agenda.push_back(Task::Refuse { key, reason: Reason::Timeout });
+            }
+        }
+        turn.timers.set_expiry(next, turn.now);
+    }
+
+    /// Empties the agenda, and sends off the notes.
+    #[inline]
+    pub fn work_off(&mut self, turn: &mut Turn, peers: &mut Peers) {
+        while let Some(task) = turn.agenda.pop_front() {
+            self.carry_out(turn, peers, task);
+        }
+        if !self.notes.is_empty() {
+            match turn.plan.instances.map(|pool| turn.plan.pools[pool].worker) {
+                Some(worker) if worker != turn.worker => self.courier.outbox(worker).notes.append(&mut self.notes),
+                _ => notes::portions(&self.notes).for_each(|portion| peers.tell_instances(portion)),
+            }
+            self.notes.clear();
+        }
+    }
+
+    fn carry_out(&mut self, turn: &mut Turn, peers: &mut Peers, task: Task) {
+        let held = match task {
+            Task::Serve(server) => return self.serve(turn, peers, server),
+            Task::Overdue { connection, hop_by_hop, why } => {
+                return self.race(turn, peers, connection, hop_by_hop, why);
+            }
+            Task::Refuse { key, .. } | Task::Requeue { key } | Task::Lost { key, .. } => self.store.take(key),
+        };
+        match task {
+            Task::Refuse { reason, .. } => self.refuse(turn, peers, &held.request(), reason.into()),
+            Task::Lost { from, .. } if self.recover(turn, peers, &held, from, Setback::Lost) => {}
+            Task::Lost { from, .. } => {
+                let is_named = from.is_none() || matches!(held.ticket.target, Target::Named(_));
+                let reason = if is_named { Reason::HostUnreachable } else { Reason::NoServer };
+                self.refuse(turn, peers, &held.request(), reason.into());
+            }
+            _ => self.attempt_or_refuse(turn, peers, &mut held.request()),
+        }
+        self.store.recycle(held);
+    }
+
+    /// Takes a request from where it is to a connection, a queue or another worker.
+    #[inline]
+    fn attempt(
+        &mut self,
+        turn: &mut Turn,
+        peers: &mut Peers,
+        request: &mut Request,
+        mut detour: Detour,
+    ) -> Result<(), Refusal> {
+        let mut next = Next::Locate;
+        loop {
+            next = match next {
+                Next::Route => self.router.route_again(turn, request),
+                Next::Locate => match turn.plan.worker_of(request.ticket.target) {
+                    None => Next::Route,
+                    Some(worker) if worker == turn.worker => Next::Choose,
+                    Some(worker) => {
+                        // A race is kept by one worker, so the copy that leaves it is the one that counts.
+                        if self.store.finish(&request.ticket, true) {
+                            request.ticket.runner = None;
+                            self.courier.outbox(worker).push_request(request);
+                        }
+                        return Ok(());
+                    }
+                },
+                Next::Choose => match request.ticket.target {
+                    Target::Client(address) => admit::to_client(turn, &peers.connections, request, address),
+                    _ => Chooser { turn, peers, scratch: &mut self.scratch }.choose(request, &mut detour),
+                },
+                Next::Admit(server) => admit::to_server(turn, peers, &mut self.store, request, server, &mut detour),
+                Next::Forward(connection) => {
+                    let key = self.store.hold(request);
+                    forward::forward(turn, peers, key, self.store.get_mut(key), connection, &mut self.scratch);
+                    return Ok(());
+                }
+                Next::Wait => return Ok(()),
+                Next::Refuse(refusal)
+                    if refusal.is_for_lack_of_server() && redirects::take_next(&mut request.ticket) =>
+                {
+                    detour = Detour::None;
+                    Next::Locate
+                }
+                Next::Refuse(refusal) => return Err(refusal),
+            };
+        }
+    }
+
+    #[inline]
+    fn attempt_or_refuse(&mut self, turn: &mut Turn, peers: &mut Peers, request: &mut Request) {
+        if let Err(refusal) = self.attempt(turn, peers, request, Detour::None) {
+            self.refuse(turn, peers, request, refusal);
+        }
+    }
+
+    /// Makes another attempt if the rules allow one. Returns whether the request is taken care of.
+    #[cold]
+    fn recover(
+        &mut self,
+        turn: &mut Turn,
+        peers: &mut Peers,
+        held: &Held,
+        from: Option<ServerId>,
+        setback: Setback,
+    ) -> bool {
+        let request = &mut held.request();
+        let Some(from) = from.filter(|_| !self.store.is_superseded(&held.ticket)) else { return false };
+        let Some(detour) = again::permit(turn, peers, request, from, setback) else { return false };
+        let result = self.attempt(turn, peers, request, detour);
+        again::account(peers, &request.ticket, from, setback, result.is_ok());
+        match result {
+            Ok(()) => true,
+            // The server's own word, or its answer yet to come, is better than ours.
+            Err(_) if detour != Detour::None => false,
+            Err(refusal) => {
+                self.refuse(turn, peers, request, refusal);
+                true
+            }
+        }
+    }
+
+    /// Sends a pending request again.
+    fn race(&mut self, turn: &mut Turn, peers: &mut Peers, id: ConnectionId, hop_by_hop: u32, why: Overdue) {
+        let Some(connection) = peers.connections.get(id) else { return };
+        let (Some(&slot), Some(from)) = (connection.pending.get(hop_by_hop), connection.server) else { return };
+        let (key, place) = (slot.key as usize, slot.place);
+        let ticket = self.store.get_mut(key).ticket;
+        let setback = match why {
+            Overdue::PassedOver => Setback::PassedOver { by_load: place.is_some_and(|place| place.was_crowded()) },
+            Overdue::Silent | Overdue::Ejected => Setback::Silent,
+        };
+        if self.store.is_superseded(&ticket) {
+            return;
+        }
+        let rival = self.store.rival_for(key);
+        if !self.recover(turn, peers, &rival, Some(from), setback) {
+            self.store.finish(&rival.ticket, false);
+        } else if why == Overdue::Ejected
+            && let Some(connection) = peers.connections.get_mut(id)
+        {
+            connection.withdraw(hop_by_hop, &mut peers.servers);
+            turn.agenda.push_back(Task::Refuse { key, reason: Reason::NoServer });
+        }
+    }
+
+    /// Sends as much of the server's queue as it has room for.
+    fn serve(&mut self, turn: &mut Turn, peers: &mut Peers, id: ServerId) {
+        let policy = &turn.plan.settings.priority;
+        while let Some(server) = peers.servers.get_mut(id)
+            && let Some(connection) = server.writable(&peers.connections)
+            && let Some(key) = server.gate.poll_ready(|level| policy.is_protected(level), turn.now)
+        {
+            let ticket = self.store.get_mut(key).ticket;
+            if self.store.is_beaten(&ticket) {
+                turn.agenda.push_back(Task::Refuse { key, reason: Reason::Overload });
+            } else {
+                forward::forward(turn, peers, key, self.store.get_mut(key), connection, &mut self.scratch);
+            }
+        }
+    }
+
+    #[inline]
+    fn pass_back(
+        &mut self,
+        turn: &mut Turn,
+        peers: &mut Peers,
+        held: &Held,
+        answer: &Answer,
+        setback: Option<Setback>,
+    ) {
+        let is_good = setback.is_none();
+        if let Some(reason) = answer.refusal_for(&held.ticket, setback) {
+            return self.refuse(turn, peers, &held.request(), reason.into());
+        } else if !self.store.finish(&held.ticket, is_good) {
+            return turn.observer.traffic(answer.from.traffic).late_answers += 1;
+        } else if held.ticket.is_paid && is_good {
+            again::refund(peers, &held.ticket);
+        }
+        let (plan, scratch) = (turn.plan, &mut self.scratch);
+        self.courier.deliver(turn, &mut peers.connections, &held.ticket, answer.verdict(), |out| {
+            answer.write(out, plan, held, scratch);
+        });
+    }
+
+    #[inline]
+    fn refuse(&mut self, turn: &mut Turn, peers: &mut Peers, request: &Request, refusal: Refusal) {
+        if self.store.finish(&request.ticket, false) {
+            let (plan, verdict) = (turn.plan, refusal.verdict(request));
+            self.courier.deliver(turn, &mut peers.connections, &request.ticket, verdict, |out| {
+                refusal.write(out, plan, request, verdict.outcome);
+            });
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! Where a request is to go: by its Destination-Host, or by realm, application and subscriber (RFC 6733 §6.1).
+
+use super::path::Next;
+use super::ticket::{Request, Ticket};
+use crate::relay::observe::stats::Reason;
+use crate::relay::peers::connection::Role;
+use crate::relay::plan::{Plan, Target};
+use crate::relay::turn::Turn;
+use crate::routing::{NoRoute, find_route, identities};
+use crate::subscribers::{Found, Key, Scratch, Table};
+use crate::wire::{Header, Kind, RequestScan, flags};
+
+/// What is known before a table is touched.
+#[derive(Clone, Copy)]
+pub struct Routing {
+    route: Result<usize, NoRoute>,
+    /// For the main identities, if the route has a table.
+    keys: [Key; 2],
+}
+
+impl Default for Routing {
+    fn default() -> Routing {
+        Routing { route: Err(NoRoute::Realm), keys: Default::default() }
+    }
+}
+
+impl Routing {
+    /// Touches the table's cache lines.
+    #[inline]
+    pub fn warm(&self, plan: &Plan) -> u64 {
+        table_of(plan, self.route).map_or(0, |(_, table)| table.warm(self.keys[0]) ^ table.warm(self.keys[1]))
+    }
+}
+
+#[derive(Default)]
+pub struct Router {
+    scratch: Scratch,
+}
+
+impl Router {
+    #[inline]
+    pub fn prepare(&mut self, plan: &Plan, kind: Kind, message: &[u8], scan: &RequestScan) -> Routing {
+        let realm = scan.destination_realm.of(message);
+        let route = find_route(&plan.settings.routes, realm, Header::of(message).application);
+        let keys = table_of(plan, route).map_or_else(Default::default, |(_, table)| {
+            let mut prepare = |identity| table.prepare(identity, &mut self.scratch);
+            identities::main(kind, message, scan).map(|identity| identity.map(&mut prepare).unwrap_or_default())
+        });
+        Routing { route, keys }
+    }
+
+    /// Sets the ticket's target. The user's row is looked up even if the request names its host, for its priority.
+    #[inline]
+    pub fn route(
+        &mut self,
+        turn: &mut Turn,
+        request: &mut Request,
+        routing: &Routing,
+    ) -> (Option<Found>, Result<(), Reason>) {
+        let row = self.look_up(turn, request, routing);
+        (row, set_target(turn.plan, request, routing.route, row))
+    }
+
+    /// For a request whose pool or server has left the configuration since it arrived.
+    #[cold]
+    pub fn route_again(&mut self, turn: &mut Turn, request: &mut Request) -> Next {
+        let routing = self.prepare(turn.plan, request.ticket.kind, request.message, request.scan);
+        request.ticket.redirects.cached_by = None;
+        self.route(turn, request, &routing).1.map_or_else(Next::from, |()| Next::Locate)
+    }
+
+    #[inline]
+    fn look_up(&mut self, turn: &mut Turn, request: &Request, routing: &Routing) -> Option<Found> {
+        let (index, table) = table_of(turn.plan, routing.route)?;
+        let (kind, scratch) = (request.ticket.kind, &mut self.scratch);
+        let mut best: Option<Found> = None;
+        let mut consider =
+            |found: Option<Found>| best = found.map(|new| best.map_or(new, |old| old.merge(new))).or(best);
+        for (identity, key) in identities::main(kind, request.message, request.scan).into_iter().zip(routing.keys) {
+            consider(identity.and_then(|identity| table.find(key, identity, scratch)));
+        }
+        if request.scan.more_identities {
+            for identity in identities::further(kind, request.message, request.scan) {
+                consider(table.find(table.prepare(identity, scratch), identity, scratch));
+            }
+        }
+        turn.observer.count_lookup(index, best.is_some());
+        best
+    }
+}
+
+#[inline]
+fn table_of(plan: &Plan, route: Result<usize, NoRoute>) -> Option<(usize, &Table)> {
+    let index = plan.settings.routes[route.ok()?].table?;
+    Some((index, &plan.tables[index]))
+}
+
+#[inline]
+fn set_target(
+    plan: &Plan,
+    request: &mut Request,
+    route: Result<usize, NoRoute>,
+    row: Option<Found>,
+) -> Result<(), Reason> {
+    let (message, scan) = (request.message, request.scan);
+    let header = Header::of(message);
+    if header.has(flags::ERROR) {
+        return Err(Reason::InvalidHeader);
+    } else if scan.has_visited(message, &plan.settings.host) {
+        return Err(Reason::Loop);
+    } else if !header.has(flags::PROXIABLE) {
+        return Err(Reason::NotRelayable);
+    } else if !scan.destination_realm.is_present() {
+        let for_another = scan.destination_host.get(message).is_some_and(|host| !plan.is_own_name(host));
+        return Err(if for_another { Reason::NoRealm } else { Reason::NotRelayable });
+    }
+
+    let ticket = &mut request.ticket;
+    let named = scan.destination_host.get(message).filter(|host| !host.is_empty() && !plan.is_own_name(host));
+    let server = named.and_then(|host| plan.server_named(host));
+    // Instances are interchangeable, so a CSCF may name any of them.
+    let named = named.filter(|_| server.is_none_or(|server| !plan.servers[server].pool.is_instances));
+    (ticket.host_routed, ticket.keeps_host) = (named.is_some(), named.is_some());
+    if let Some(host) = named
+        && let Some(target) = by_host(plan, ticket, host, server.map(Target::Named))?
+    {
+        ticket.target = target;
+        return Ok(());
+    } else if ticket.sender.role == Role::Instance || ticket.kind.is_from_hss() {
+        return Err(Reason::HostUnreachable);
+    }
+
+    let index = route.map_err(|miss| match miss {
+        NoRoute::Realm => Reason::RealmNotServed,
+        NoRoute::Application => Reason::ApplicationNotServed,
+    })?;
+    ticket.route = Some(index as u16);
+    let otherwise = plan.route_pools[index].map(Target::Pool);
+    ticket.target = match (row, table_of(plan, route)) {
+        (Some(row), _) => plan.targets[row.target],
+        (None, None) => otherwise.ok_or(Reason::NoServer)?,
+        (None, Some(_)) if ticket.user.is_none() => {
+            otherwise.filter(|_| !ticket.kind.is_cx() && !ticket.kind.is_sh()).ok_or(Reason::NoIdentity)?
+        }
+        (None, Some((_, table))) if !table.is_complete() => return Err(Reason::TableUnavailable),
+        (None, Some(_)) => otherwise.ok_or(Reason::UserUnknown)?,
+    };
+    Ok(())
+}
+
+/// `None` leaves it to the realm: the host may lie behind one of our servers (RFC 6733 §6.1).
+fn by_host(plan: &Plan, ticket: &Ticket, host: &[u8], server: Option<Target>) -> Result<Option<Target>, Reason> {
+    let role = ticket.sender.role;
+    if server.is_some() && role != Role::Instance {
+        return Ok(server);
+    }
+    // PyHSS takes the name from the S-CSCF's SIP URI, port included.
+    let without_port = &host[..memchr::memchr(b':', host).unwrap_or(host.len())];
+    if let Some(address) = plan.client_named(without_port) {
+        return Ok(Some(Target::Client(address)));
+    }
+    match role {
+        // Never from one instance on to a third, which rules out loops.
+        Role::Instance => Err(Reason::HostUnreachable),
+        Role::Client | Role::Agent if !ticket.kind.is_from_hss() => Ok(None),
+        _ => plan.instances.map(|pool| Some(Target::Pool(pool))).ok_or(Reason::HostUnreachable),
+    }
+}

@@ -1,0 +1,94 @@
+//! Traffic and failures that must not be taken for overload, and must not use up what others need.
+
+use diagate::internals::sim::hss::parts::Command;
+use diagate::internals::sim::hss::{self, Parts, Preset};
+use diagate::internals::sim::load::{self, Population, Report, Workload};
+
+use crate::setup::{Setup, completion_rate, during, load, seconds, server};
+use crate::world::World;
+
+/// Two servers, good for 100 registrations a second together.
+fn threads(change: impl FnOnce(&mut Parts)) -> hss::Settings {
+    let mut parts = Preset::Threads.parts();
+    change(&mut parts);
+    hss::Settings { servers: 2, ..parts.into() }
+}
+
+/// 2% of them are emergencies.
+fn registrations(rates: &[(f64, f64)]) -> load::Settings {
+    let population = Population { users: u32::MAX, emergency: 0.02, ..Default::default() };
+    load::Settings { population, ..load(Workload::Registration, rates, 20.0) }
+}
+
+fn assert_all_complete(class: &load::ClassReport, report: &Report) {
+    assert!(class.counts.started > 0 && class.counts.completed == class.counts.started, "{report}");
+}
+
+/// 200 phones at once every 4 s, which is 2 s of work.
+fn bursts() -> load::Settings {
+    let rates = (0..5).flat_map(|n| [(4.0 * f64::from(n), 20_000.0), (4.0 * f64::from(n) + 0.01, 0.001)]);
+    registrations(&rates.collect::<Vec<_>>())
+}
+
+#[test]
+fn a_burst_waits_unless_the_operator_has_bounded_the_wait() {
+    let mut setup = Setup::new([server(200.0), server(200.0)], [bursts()]);
+    let patient = World::new(setup.clone()).finish().remove(0);
+    assert_eq!(patient.refused, 0, "{patient}");
+
+    setup.relay.pools[0].queue_wait = Some(seconds(0.25));
+    let bounded = World::new(setup).finish().remove(0);
+    let longest = bounded.classes.ordinary.refusal_latency_us.unwrap().max;
+    assert!(bounded.refused > bounded.classes.ordinary.counts.started / 2 && longest < 550e3, "{bounded}");
+}
+
+#[test]
+fn phones_in_a_loop_spend_only_their_allowance() {
+    // 40 phones, each of which starts an emergency registration 20 times a second.
+    let population = Population { users: 40, emergency: 1.0, ..Default::default() };
+    let looping = load::Settings { population, ..load(Workload::Registration, &[(0.0, 800.0)], 20.0) };
+    let reports = World::new(Setup::new([threads(|_| {})], [registrations(&[(0.0, 50.0)]), looping])).finish();
+    assert_all_complete(&reports[0].classes.emergency, &reports[0]);
+    let rates = [0, 1].map(|client| completion_rate(during(&reports[client], 8.0, 20.0)));
+    assert!(rates[0] > 45.0 && rates[0] + rates[1] > 55.0, "{rates:?}\n{}\n{}", reports[0], reports[1]);
+}
+
+#[test]
+fn beyond_its_allowance_a_phone_is_still_served_when_there_is_room() {
+    let population = Population { users: 1, emergency: 1.0, ..Default::default() };
+    let looping = load::Settings { population, ..load(Workload::Registration, &[(0.0, 20.0)], 10.0) };
+    let mut world = World::new(Setup::new([threads(|_| {})], [looping]));
+    let report = world.finish().remove(0);
+    assert!(report.refused == 0 && world.snapshots()[0].totals.demoted > report.requests / 2, "{report}");
+}
+
+#[test]
+fn failures_that_do_not_grow_with_load_lower_no_limit() {
+    type Change = fn(&mut Parts);
+    let failures: [Change; 2] = [|parts| parts.unknown_users = 0.3, |parts| parts.failing_users = 0.3];
+    for failure in failures {
+        let mut world = World::new(Setup::new([threads(failure)], [registrations(&[(0.0, 100.0)])]));
+        let report = world.finish().remove(0);
+        let refused: u64 = world.snapshots()[0].totals.refused.as_flattened().iter().sum();
+        assert!(refused == 0 && report.classes.ordinary.counts.completed > 1200, "{refused}\n{report}");
+    }
+}
+
+#[test]
+fn a_command_that_is_never_answered_holds_no_place() {
+    let never = threads(|parts| parts.never_answered.push(Command::Lir));
+    let mut setup = Setup::new([never], [registrations(&[(0.0, 30.0)]), load(Workload::Lir, &[(0.0, 16.0)], 20.0)]);
+    setup.relay.pools[0].servers.iter_mut().for_each(|server| server.max_pending = Some(12));
+    let reports = World::new(setup).finish();
+    assert!(reports[0].refused == 0 && reports[1].refused == reports[1].requests, "{}\n{}", reports[0], reports[1]);
+}
+
+#[test]
+fn a_priority_request_that_is_failed_or_dropped_is_sent_again() {
+    type Change = fn(&mut Parts);
+    let mishaps: [Change; 2] = [|parts| parts.failing_requests = 0.05, |parts| parts.dropped_requests = 0.05];
+    for (mishap, rate) in mishaps.into_iter().flat_map(|mishap| [(mishap, 50.0), (mishap, 1000.0)]) {
+        let report = World::new(Setup::new([threads(mishap)], [registrations(&[(0.0, rate)])])).finish().remove(0);
+        assert_all_complete(&report.classes.emergency, &report);
+    }
+}
