@@ -6,6 +6,7 @@ mod admin;
 mod cli;
 mod config;
 mod lock;
+mod nearest;
 mod net;
 mod overload;
 mod peer;

@@ -9,7 +9,7 @@ import sys
 import time
 from pathlib import Path
 
-from compare import results
+from compare import kinds, results
 from compare.measure import Cores, measure
 from compare.peers import Supplies
 from compare.scenarios import PEERS, SCENARIOS, TARGETS, Cell
@@ -21,6 +21,7 @@ EXAMPLES = """examples:
   make compare ARGS='pipelined -p diagate,haproxy -r 2 -s 2'
   make compare ARGS='"storm-*"'
   make compare ARGS='--plot docs'
+  make compare ARGS='--kinds --plot docs'
 
 scenarios:
 """ + "\n".join(f"  {name:27}{scenario.about}" for name, scenario in SCENARIOS.items())
@@ -86,10 +87,15 @@ def main() -> None:
     )
     parser.add_argument("--show", type=int, metavar="N", help="print the last N runs instead of measuring")
     parser.add_argument("--plot", type=Path, metavar="FOLDER", help="write cpu.svg and storm.svg instead of measuring")
+    parser.add_argument("--kinds", action="store_true", help="a storm on each preset HSS; --plot writes kinds.svg")
     options = parser.parse_args()
     if any(count is not None and count < 1 for count in (options.rounds, options.seconds, options.show)):
         parser.error("--rounds, --seconds and --show must be at least 1")
 
+    if options.kinds:
+        shutil.rmtree(FOLDER / "logs", ignore_errors=True)
+        kinds.run(FOLDER / "logs", options.seconds or 15, options.plot)
+        return
     if not (options.show or options.plot):
         cells = choose(options.scenarios, options.peers.split(",")) or sys.exit(
             "these peers run none of those scenarios"

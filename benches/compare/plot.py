@@ -13,11 +13,12 @@ NAMES = {"diagate": "diagate", "haproxy": "HAProxy (TCP mode)", "freediameter": 
 COLOURS = {"diagate": "#0b6bcb", "haproxy": "#8a8f98", "freediameter": "#d1492e", "erlang": "#c58a00"}
 STORM = "storm-10x-5000-silent"
 
+# Text stays text and ids stay the same, so that the files are small and change only with the figures.
+matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "diagate"})
+matplotlib.rcParams.update({"axes.spines.top": False, "axes.spines.right": False})
+
 
 def write(runs: list[Run], folder: Path) -> None:
-    # Text stays text and ids stay the same, so that the files are small and change only with the figures.
-    matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "diagate"})
-    matplotlib.rcParams.update({"axes.spines.top": False, "axes.spines.right": False})
     for name, scenario, draw in (("cpu.svg", "pipelined", _cpu), ("storm.svg", STORM, _storm)):
         fitting = [run for run in runs if {(scenario, "diagate"), (scenario, "freediameter")} <= run.cells.keys()]
         if fitting:
@@ -25,6 +26,20 @@ def write(runs: list[Run], folder: Path) -> None:
             print(f"{folder / name}: from the run of {fitting[-1].name}")
         else:
             print(f"{folder / name}: not drawn, as no run has {scenario} with diagate and freediameter")
+
+
+def write_kinds(shares: dict[str, tuple[float, float]], file: Path) -> None:
+    """`shares` are those with no relay and with diagate, in percent of the best fixed cap's."""
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for index, (name, colour) in enumerate((("no relay", COLOURS["freediameter"]), ("diagate", COLOURS["diagate"]))):
+        axes.scatter([pair[index] for pair in shares.values()], list(shares), label=name, color=colour, zorder=3)
+    axes.axvline(100, color=COLOURS["haproxy"], linewidth=1, label="best fixed max_pending")
+    axes.grid(axis="y", alpha=0.2)
+    axes.invert_yaxis()
+    axes.set_xlabel("Registrations completed in a storm of 10 times, % of capacity")
+    figure.legend(frameon=False, loc="outside upper center", ncols=3)
+    figure.savefig(file, metadata={"Date": None, "Creator": None})
 
 
 def _cpu(run: Run) -> Figure:

@@ -20,8 +20,6 @@ from harness.lab import Lab, Process
 FOLDER = Path("target/soak").resolve()
 SERVERS = {f"hss{number}.{REALM}": 3870 + number for number in (1, 2, 3)}
 FAULT_SECONDS = 1.5
-# When other work stalls an HSS, the relay rightly sheds a few ordinary requests. They are answered, and not lost.
-REFUSED_SHARE = 1e-4
 IDLE_CLIENTS = 1000
 KIB_PER_IDLE_CLIENT = 64
 # Memory counts as flat if it ends within this of where it was once every fault had been seen.
@@ -69,9 +67,8 @@ class Site:
 
 def soak(lab: Lab, transactions: int, seconds: float) -> list[tuple[bool, str]]:
     site, started = Site(lab), time.monotonic()
-    # A registration is four transactions, or as few as one if it is refused.
-    count = transactions // 4 + int(transactions * REFUSED_SHARE)
-    load = ["--workload", "registration", "--count", count, "--outstanding", 128, "--emergency", 1]
+    # A registration is four transactions.
+    load = ["--workload", "registration", "--count", transactions // 4, "--outstanding", 128, "--emergency", 1]
     bench = lab.start("bench", BINARY, "bench", *load, "--duration", f"{seconds:.0f}s", "--json", "--quiet")
     memory: list[float] = []
     faults: Counter[str] = Counter()
@@ -92,15 +89,13 @@ def soak(lab: Lab, transactions: int, seconds: float) -> list[tuple[bool, str]]:
     ended = sum(
         site.relay.metric(f"diagate_requests_{outcome}_total") for outcome in ("served", "refused", "abandoned")
     )
-    flaws = {flaw: report[flaw] for flaw in ("lost", "wrong_answers", "late_answers")}
-    flaws["emergency_refused"] = report["classes"]["emergency"]["refused"]
+    flaws = {flaw: report[flaw] for flaw in ("lost", "refused", "wrong_answers", "late_answers")}
     quarter = max(len(memory) // 4, 1)
     early, late = statistics.median(memory[quarter : 2 * quarter] or [0]), statistics.median(memory[-quarter:] or [0])
     return [
         (report["requests"] >= transactions, f"{report['requests']:,} transactions in {report['seconds']:.0f} s"),
         (len(faults) == len(site.faults()), f"faults: {dict(faults)}"),
         (not any(flaws.values()), f"at the clients: {flaws}"),
-        (report["refused"] <= transactions * REFUSED_SHARE, f"{report['refused']} refused"),
         (received == ended == report["requests"], f"the relay received {received:,.0f} and ended {ended:,.0f}"),
         (
             late <= early * (1 + GROWTH_SHARE) + GROWTH_MIB,

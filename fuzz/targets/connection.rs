@@ -228,6 +228,7 @@ impl World {
         while let Some(effect) = relay.poll_effect() {
             match effect {
                 Effect::Close { last_words, .. } => drop(headers(&last_words)),
+                Effect::HandOver { .. } => panic!("only a reload moves a server"),
                 Effect::Dial { server, host } => {
                     let connection = relay.handle_dialled(server, Ok(link()), self.now);
                     let peer = PEERS.iter().position(|name| *name == host).unwrap();
@@ -251,7 +252,7 @@ impl World {
         let (mut received, mut ended) = (0, 0);
         for snapshot in self.workers.iter_mut().map(|worker| worker.snapshot(self.now)) {
             assert_eq!(snapshot.held, 0);
-            assert!(snapshot.servers.iter().all(|server| server.pending + server.queued == 0));
+            assert!(snapshot.servers.iter().all(|server| server.pending + server.gate.queued == 0));
             assert!(snapshot.clients.iter().all(|client| client.pending == 0));
             received += snapshot.traffic.iter().flat_map(|(_, traffic)| traffic.inbound.requests).sum::<u64>();
             let totals = &snapshot.totals;

@@ -233,6 +233,18 @@ def overload() -> Dashboard:
                     },
                 ),
                 plot(
+                    "Estimated capacity",
+                    "The answers a second that each server gave when it last had all that it could take.",
+                    "ops",
+                    {"{{server}}": total("server_capacity_requests_per_second", by="server")},
+                ),
+                plot(
+                    "What holds the limits",
+                    "Servers by what keeps them from being sent more. Below capacity that is nothing.",
+                    "short",
+                    {"{{bound}}": total("server_bound", by="bound")},
+                ),
+                plot(
                     "Queued",
                     "Requests that wait in the relay for room at a server, the most important first.",
                     "short",

@@ -24,7 +24,7 @@ use tokio::net::TcpListener;
 pub use self::reload::Reloaded;
 use self::reload::Reloader;
 use self::snapshot::Camera;
-use self::token::Gate;
+use self::token::Guard;
 use crate::net::Node;
 
 #[derive(Default)]
@@ -52,7 +52,7 @@ struct Shared {
     node: Node,
     address: Option<SocketAddr>,
     started: SystemTime,
-    gate: Gate,
+    guard: Guard,
     reloader: Reloader,
     camera: Camera,
 }
@@ -68,7 +68,7 @@ impl Admin {
             node,
             address,
             started: SystemTime::now(),
-            gate: Gate::new(options.token),
+            guard: Guard::new(options.token),
             reloader: Reloader::new(options.config_file, options.address),
             camera: Camera::default(),
         }));
@@ -91,7 +91,7 @@ impl Admin {
     pub async fn reload(&self) -> Result<Reloaded, String> {
         let Admin(shared) = self.clone();
         // In a task of its own, so that a caller who hangs up cannot leave it half done.
-        let task = tokio::spawn(async move { shared.reloader.reload(&shared.node, &shared.gate).await });
+        let task = tokio::spawn(async move { shared.reloader.reload(&shared.node, &shared.guard).await });
         task.await.map_err(|error| error.to_string())?
     }
 }

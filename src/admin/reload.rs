@@ -2,13 +2,14 @@
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 use std::time::{Instant, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::token::Gate;
+use super::token::Guard;
 use crate::config;
+use crate::lock::lock;
 use crate::net::Node;
 
 /// A reload that took effect.
@@ -45,19 +46,15 @@ impl Reloader {
     }
 
     pub fn history(&self) -> History {
-        self.lock_history().clone()
+        lock(&self.history).clone()
     }
 
-    fn lock_history(&self) -> MutexGuard<'_, History> {
-        self.history.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub async fn reload(&self, node: &Node, gate: &Gate) -> Result<Reloaded, String> {
+    pub async fn reload(&self, node: &Node, guard: &Guard) -> Result<Reloaded, String> {
         let file = self.file.as_deref().ok_or("this relay was not started from a configuration file")?;
         let _turn = self.turn.lock().await;
         let start = Instant::now();
-        let outcome = self.apply(file, node, gate).await;
-        let mut history = self.lock_history();
+        let outcome = self.apply(file, node, guard).await;
+        let mut history = lock(&self.history);
         history.last_failed = outcome.is_err();
         match &outcome {
             Ok(Reloaded { needs_restart }) => {
@@ -78,7 +75,7 @@ impl Reloader {
         outcome
     }
 
-    async fn apply(&self, file: &Path, node: &Node, gate: &Gate) -> Result<Reloaded, String> {
+    async fn apply(&self, file: &Path, node: &Node, guard: &Guard) -> Result<Reloaded, String> {
         let file = file.to_owned();
         let loading = tokio::task::spawn_blocking(move || config::load(&file).map_err(|error| error.to_string()));
         let config = loading.await.map_err(|error| error.to_string())??;
@@ -87,7 +84,7 @@ impl Reloader {
         if address != self.admin_address {
             needs_restart.push("admin.address");
         }
-        gate.set_token(token.flatten());
+        guard.set_token(token.flatten());
         Ok(Reloaded { needs_restart: needs_restart.into_iter().map(String::from).collect() })
     }
 }

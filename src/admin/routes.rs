@@ -80,7 +80,7 @@ pub async fn answer(admin: Admin, request: Request<()>, caller: Arc<Caller>) -> 
         return reply;
     }
     if route.needs_token() {
-        match admin.0.gate.check(request.headers().get(header::AUTHORIZATION).map(HeaderValue::as_bytes)) {
+        match admin.0.guard.check(request.headers().get(header::AUTHORIZATION).map(HeaderValue::as_bytes)) {
             Ok(()) => caller.trust(),
             Err(denial) => return deny(denial),
         }

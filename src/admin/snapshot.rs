@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::Shared;
 use super::reload::History;
-use super::status::TableStatus;
 use crate::net;
 use crate::relay::snapshot::{ClientSnapshot, ReportSnapshot, ServerSnapshot, ServerState, WorkerSnapshot};
 use crate::relay::stats::Totals;
@@ -27,6 +27,17 @@ pub struct Snapshot {
     pub uptime: Duration,
     pub ready: bool,
     pub denied: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TableStatus {
+    pub name: String,
+    pub rows: u64,
+    pub bytes: u64,
+    pub age_seconds: f64,
+    pub stale: bool,
+    pub hits: u64,
+    pub misses: u64,
 }
 
 /// Takes the snapshots. Callers who wait together share one, and none gets one that is older than its call.
@@ -84,7 +95,7 @@ impl Snapshot {
             started: shared.started,
             uptime: shared.started.elapsed().unwrap_or_default(),
             ready: node.is_ready(),
-            denied: shared.gate.denied(),
+            denied: shared.guard.denied(),
         }
     }
 
@@ -117,6 +128,7 @@ impl Snapshot {
             add(&mut sum.wait.counts, &totals.wait.counts);
             sum.wait.sum_nanos = sum.wait.sum_nanos.wrapping_add(totals.wait.sum_nanos);
             sum.abandoned += totals.abandoned;
+            sum.demoted += totals.demoted;
         }
         sum
     }

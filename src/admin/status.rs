@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::classes::{Cause, Class};
 use super::process;
-use super::snapshot::{Snapshot, reported_load, state_label};
+use super::snapshot::{Snapshot, TableStatus, reported_load, state_label};
 use crate::relay::snapshot::{ClientSnapshot, ServerSnapshot};
 use crate::relay::stats::{Closure, Reason, ServerEvent, Totals};
 use crate::routing::Balance;
@@ -74,6 +74,13 @@ pub struct ServerStatus {
     pub pending: usize,
     pub queued: usize,
     pub limit: u32,
+    /// What keeps it from being sent more.
+    #[serde(default)]
+    pub bound: String,
+    /// Answers per second, when it last had all that it could take.
+    pub capacity: Option<f64>,
+    /// How long it must yet stay up before a `failover` pool returns to it.
+    pub failback_seconds: Option<f64>,
     pub reported_load: Option<f64>,
     pub answers: u64,
     /// The sum over `answers`.
@@ -103,17 +110,6 @@ pub struct ReportStatus {
     /// For each client in a host report, and for each client's realm in a realm report (RFC 8582 §6.3).
     pub max_rate: Option<u32>,
     pub seconds_left: f64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct TableStatus {
-    pub name: String,
-    pub rows: u64,
-    pub bytes: u64,
-    pub age_seconds: f64,
-    pub stale: bool,
-    pub hits: u64,
-    pub misses: u64,
 }
 
 impl Status {
@@ -191,34 +187,37 @@ fn servers(snapshot: &Snapshot, pool: Option<&str>) -> Vec<ServerStatus> {
     snapshot.servers().filter(|server| server.pool.as_deref() == pool).map(server).collect()
 }
 
-fn server(report: &ServerSnapshot) -> ServerStatus {
+fn server(server: &ServerSnapshot) -> ServerStatus {
     ServerStatus {
-        host: report.host.clone(),
-        address: report.address.clone(),
-        state: state_label(report.state).into(),
-        last_error: report.last_error.clone(),
-        weight: report.weight,
-        pending: report.pending,
-        queued: report.gate.queued,
-        limit: report.gate.limit,
-        reported_load: reported_load(report),
-        answers: report.latency.counts.iter().sum(),
-        latency_seconds: report.latency.sum_nanos as f64 / 1e9,
-        events: ServerEvent::ALL.iter().map(|event| event.label().into()).zip(report.events).collect(),
+        host: server.host.clone(),
+        address: server.address.clone(),
+        state: state_label(server.state).into(),
+        last_error: server.last_error.clone(),
+        weight: server.weight,
+        pending: server.pending,
+        queued: server.gate.queued,
+        limit: server.gate.limit,
+        bound: server.gate.bound.label().into(),
+        capacity: server.gate.capacity,
+        failback_seconds: server.failback_in.map(|time| time.as_secs_f64()),
+        reported_load: reported_load(server),
+        answers: server.latency.counts.iter().sum(),
+        latency_seconds: server.latency.sum_nanos as f64 / 1e9,
+        events: ServerEvent::ALL.iter().map(|event| event.label().into()).zip(server.events).collect(),
     }
 }
 
-fn client(report: &ClientSnapshot) -> ClientStatus {
+fn client(client: &ClientSnapshot) -> ClientStatus {
     ClientStatus {
-        host: report.host.clone(),
-        entry: report.entry.clone(),
-        remote: report.remote.to_string(),
-        connected_seconds: report.connected_for.as_secs(),
-        requests: report.requests,
-        refused: report.refused,
-        pending: report.pending,
-        buffered_bytes: report.buffered,
-        asked_reduction_percent: report.asked_reduction,
+        host: client.host.clone(),
+        entry: client.entry.clone(),
+        remote: client.remote.to_string(),
+        connected_seconds: client.connected_for.as_secs(),
+        requests: client.requests,
+        refused: client.refused,
+        pending: client.pending,
+        buffered_bytes: client.buffered,
+        asked_reduction_percent: client.asked_reduction,
     }
 }
 

@@ -1,9 +1,11 @@
 //! The bearer token (RFC 6750) that guards the calls which change something or reveal subscribers.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Mutex, PoisonError};
 
 use subtle::ConstantTimeEq;
+
+use crate::lock::lock;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Denial {
@@ -15,18 +17,18 @@ pub enum Denial {
     Wrong,
 }
 
-pub struct Gate {
+pub struct Guard {
     token: Mutex<Option<String>>,
     denied: AtomicU64,
 }
 
-impl Gate {
-    pub fn new(token: Option<String>) -> Gate {
-        Gate { token: Mutex::new(token), denied: AtomicU64::new(0) }
+impl Guard {
+    pub fn new(token: Option<String>) -> Guard {
+        Guard { token: Mutex::new(token), denied: AtomicU64::new(0) }
     }
 
     pub fn set_token(&self, token: Option<String>) {
-        *self.token.lock().unwrap_or_else(PoisonError::into_inner) = token;
+        *lock(&self.token) = token;
     }
 
     pub fn denied(&self) -> u64 {
@@ -35,7 +37,7 @@ impl Gate {
 
     /// `authorization` is the value of that header.
     pub fn check(&self, authorization: Option<&[u8]>) -> Result<(), Denial> {
-        let token = self.token.lock().unwrap_or_else(PoisonError::into_inner);
+        let token = lock(&self.token);
         let denial = match (token.as_deref(), authorization.and_then(bearer)) {
             (None | Some(""), _) => Denial::NotConfigured,
             (_, None) => Denial::Missing,
@@ -58,22 +60,22 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_the_whole_token_opens_the_gate() {
-        let gate = Gate::new(Some("sesame".into()));
-        assert_eq!(gate.check(Some(b"Bearer sesame")), Ok(()));
-        assert_eq!(gate.check(Some(b"bearer  sesame")), Ok(()));
+    fn only_the_whole_token_is_accepted() {
+        let guard = Guard::new(Some("sesame".into()));
+        assert_eq!(guard.check(Some(b"Bearer sesame")), Ok(()));
+        assert_eq!(guard.check(Some(b"bearer  sesame")), Ok(()));
         for wrong in ["Bearer sesam", "Bearer sesame!", "Bearer SESAME", "Bearer "] {
-            assert_eq!(gate.check(Some(wrong.as_bytes())), Err(Denial::Wrong), "{wrong}");
+            assert_eq!(guard.check(Some(wrong.as_bytes())), Err(Denial::Wrong), "{wrong}");
         }
-        assert_eq!(gate.check(Some(b"sesame")), Err(Denial::Missing));
-        assert_eq!(gate.check(None), Err(Denial::Missing));
-        assert_eq!(gate.denied(), 6);
+        assert_eq!(guard.check(Some(b"sesame")), Err(Denial::Missing));
+        assert_eq!(guard.check(None), Err(Denial::Missing));
+        assert_eq!(guard.denied(), 6);
     }
 
     #[test]
     fn without_a_token_nothing_does() {
         for token in [None, Some(String::new())] {
-            assert_eq!(Gate::new(token).check(Some(b"Bearer ")), Err(Denial::NotConfigured));
+            assert_eq!(Guard::new(token).check(Some(b"Bearer ")), Err(Denial::NotConfigured));
         }
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use tracing::level_filters::LevelFilter;
 
-use super::run::{LogFormat, start_logging};
+use super::logging::{LogFormat, start_logging};
 use crate::config::{self, Config};
 use crate::net::{Settings, transport};
 use crate::subscribers::{LoadError, Source, Table};

@@ -7,6 +7,7 @@ mod demo;
 mod explain;
 mod hss;
 mod init;
+mod logging;
 mod run;
 mod runtime;
 mod simulator;

@@ -1,7 +1,6 @@
 //! `diagate run`: the relay, as a service.
 
 use std::error::Error;
-use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -9,6 +8,7 @@ use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
+use super::logging::{LogFormat, start_logging};
 use super::runtime::{Interrupts, block_on};
 use crate::admin::{self, Admin};
 use crate::config;
@@ -33,22 +33,6 @@ pub struct Args {
     /// The least that is logged: off, error, warn, info or debug
     #[arg(long, value_name = "LEVEL", env = "DIAGATE_LOG_LEVEL", default_value = "info")]
     log_level: LevelFilter,
-}
-
-#[derive(Clone, Copy, clap::ValueEnum)]
-pub enum LogFormat {
-    Text,
-    Json,
-}
-
-pub fn start_logging(format: LogFormat, level: LevelFilter) {
-    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level).with_target(false);
-    // Reporting a failed write would panic where standard error is closed.
-    let log = log.log_internal_errors(false);
-    match format {
-        LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),
-        LogFormat::Json => log.json().flatten_event(true).init(),
-    }
 }
 
 pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {

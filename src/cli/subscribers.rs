@@ -8,7 +8,7 @@ use std::process::ExitCode;
 
 use tracing::level_filters::LevelFilter;
 
-use super::run::{LogFormat, start_logging};
+use super::logging::{LogFormat, start_logging};
 use crate::config;
 use crate::subscribers::{Editor, Location};
 

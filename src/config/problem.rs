@@ -74,10 +74,9 @@ fn reword(message: &str) -> String {
 
 /// The likeliest of `known`, or else all of them.
 pub(super) fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -> String {
-    let (unknown, known) = (unknown.to_ascii_lowercase(), known.collect::<Vec<_>>());
-    let likeness = |name: &str| strsim::jaro_winkler(&unknown, &name.to_ascii_lowercase());
-    match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
-        Some(nearest) if likeness(nearest) > 0.8 => format!("did you mean `{nearest}`?"),
+    let known: Vec<_> = known.collect();
+    match crate::nearest::nearest(unknown, known.iter().copied()) {
+        Some((nearest, true)) => format!("did you mean `{nearest}`?"),
         Some(_) => format!("use one of: {}", known.join(", ")),
         None => "none is defined".into(),
     }

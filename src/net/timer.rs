@@ -26,6 +26,16 @@ impl Timer {
         Ok(Timer { file, armed: Time::NEVER })
     }
 
+    /// With [`Timer::handle_woken`], it spares an owner with a waker of the timer's own a poll in every turn.
+    #[inline]
+    pub fn is_set_for(&self, at: Time) -> bool {
+        self.armed <= at
+    }
+
+    pub fn handle_woken(&mut self) {
+        self.armed = Time::NEVER;
+    }
+
     /// Wakes the task at `at`, or before: a timer that is already set for earlier is left so, to save the system call.
     pub fn wake_by(&mut self, context: &mut Context, at: Time, now: Time) -> io::Result<()> {
         // Setting the timer resets its count, so it is never read.

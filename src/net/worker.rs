@@ -78,7 +78,6 @@ struct Worker {
     trace_sinks: TraceSinks,
     timer: Timer,
     timer_waker: Waker,
-    timer_due: Time,
     busy: Duration,
     busy_since: Time,
 }
@@ -96,7 +95,6 @@ impl Worker {
             trace_sinks: TraceSinks::default(),
             timer,
             timer_waker: inbox.waker(Signal::Timer),
-            timer_due: Time::NEVER,
             busy: Duration::ZERO,
             busy_since: now,
             inbox,
@@ -117,7 +115,7 @@ impl Worker {
             match signal {
                 Signal::Readable(index) => self.sockets.mark_readable(index, &self.relay, start),
                 Signal::Writable(index) => self.sockets.write(index, &mut self.relay, start),
-                Signal::Timer => self.timer_due = Time::NEVER,
+                Signal::Timer => self.timer.handle_woken(),
             }
         }
         if self.inbox.take_mail(&mut self.mail) {
@@ -245,8 +243,7 @@ impl Worker {
     #[inline]
     fn arm_timer(&mut self, now: Time) -> io::Result<()> {
         let deadline = self.relay.poll_deadline();
-        if deadline < self.timer_due {
-            self.timer_due = deadline;
+        if !self.timer.is_set_for(deadline) {
             self.timer.wake_by(&mut Context::from_waker(&self.timer_waker), deadline, now)?;
         }
         Ok(())

@@ -62,6 +62,8 @@ pub enum Overdue {
     /// It has answered none.
     Silent,
     Ejected,
+    /// The connection moves to another worker, and cannot take it along.
+    LeftBehind,
 }
 
 /// There is no timer per message: three deadlines cover all.

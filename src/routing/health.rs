@@ -32,6 +32,8 @@ pub struct Sort {
     pub client: u32,
     pub kind: Kind,
     pub names_host: bool,
+    /// It has failed elsewhere already, so the fault may well be its own.
+    pub is_repeat: bool,
 }
 
 impl Sort {
@@ -178,7 +180,7 @@ impl Health {
             self.count_failure(sort, u32::from(evidence == Evidence::Fails), now);
             return false;
         }
-        self.served[sort.slot()] = Some(sort);
+        self.served[sort.slot()] = Some(Sort { is_repeat: false, ..sort });
         if let Some((at, client)) = self.last_served.replace((now, sort.client)) {
             let gap = now.nanos_since(at).min(crate::time::nanos(LONGEST_RUN));
             self.gap = self.gap - self.gap / 16 + gap / 16;
@@ -210,7 +212,7 @@ impl Health {
     fn count_failure(&mut self, sort: Sort, weight: u32, now: Time) {
         // With no recent success, nothing tells the server's fault from the request's, and no user is there to move.
         let is_untried = self.last_served.is_none_or(|(at, _)| now > at + WITNESS_MEMORY);
-        if weight > 0 && (is_untried || self.served[sort.slot()] == Some(sort)) {
+        if weight > 0 && !sort.is_repeat && (is_untried || self.served[sort.slot()] == Some(sort)) {
             let run =
                 self.run.get_or_insert(Run { since: now, length: 0, client: sort.client, has_several_clients: false });
             run.length = run.length.saturating_add(weight);

@@ -83,14 +83,8 @@ impl Targets {
         if target.is_empty() {
             return "the target is missing; give a pool's name or a server's host".into();
         }
-        let start: String = target.to_lowercase().chars().take(100).collect();
-        let distance = |name: &&String| {
-            let name = name.to_lowercase();
-            let first_label = name.split('.').next().unwrap_or_default();
-            strsim::osa_distance(&start, &name).min(strsim::osa_distance(&start, first_label))
-        };
-        match self.names.iter().min_by_key(distance) {
-            Some(nearest) => {
+        match crate::nearest::nearest(target, self.names.iter().map(String::as_str)) {
+            Some((nearest, _)) => {
                 format!("unknown target {}; the nearest pool or server is {}", quoted(target), quoted(nearest))
             }
             None => format!("unknown target {}; no pool is configured", quoted(target)),

@@ -9,7 +9,8 @@ const NO_STATE_MAINTAINED: u32 = 1;
 /// Appends the answer to `request`. `origin` is the encoded Origin-Host and Origin-Realm; `more` adds to the end.
 ///
 /// A protocol error gets the E bit and the generic layout. Other errors follow the command's own layout where
-/// that is known, and otherwise get the generic one too (§7.1.5).
+/// that is known, and otherwise get the generic one too (§7.1.5). That needs a Result-Code (§7.2), so an
+/// Experimental-Result comes instead with what every 3GPP answer repeats from its request.
 #[inline]
 pub fn write(
     out: &mut Vec<u8>,
@@ -24,7 +25,7 @@ pub fn write(
     let known_layout = application::is_named(header.application);
     let generic = match outcome {
         Outcome::Result(3000..4000) => true,
-        Outcome::Result(5000..) | Outcome::Experimental(_) => !known_layout && header.application != application::BASE,
+        Outcome::Result(5000..) => !known_layout && header.application != application::BASE,
         _ => false,
     };
     Writer::message(out, header.answer(generic), |answer| {
@@ -33,6 +34,17 @@ pub fn write(
         }
         if known_layout && !generic {
             answer.application_3gpp(header.application).u32(avp::AUTH_SESSION_STATE, NO_STATE_MAINTAINED);
+        }
+        if !known_layout && matches!(outcome, Outcome::Experimental(_)) {
+            let repeated = [
+                avp::VENDOR_SPECIFIC_APPLICATION_ID,
+                avp::AUTH_APPLICATION_ID,
+                avp::AUTH_SESSION_STATE,
+                avp::USER_NAME,
+            ];
+            for found in repeated.into_iter().filter_map(|id| Avps::of(request).get(id)) {
+                answer.bytes(found.id, found.data);
+            }
         }
         answer.raw(origin).outcome(outcome).bytes(avp::ERROR_MESSAGE, why);
         // Both are optional in an MAA. Without them Kamailio ignores the result, and leaks the answer.

@@ -2,7 +2,11 @@
 
 mod lag;
 mod overload;
+mod peers;
+mod reports;
 mod rig;
+mod scene;
+mod turmoil;
 
 use diagate::internals::wire::codes::{application, avp, command, result};
 use diagate::internals::wire::{AnswerScan, AvpId, Avps, Framer, HEADER_LEN, Header, Outcome, Writer, flags};

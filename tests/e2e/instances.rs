@@ -42,7 +42,7 @@ fn a_client_of_two_instances_loses_nothing_when_one_is_killed_or_stopped() {
     for signal in [Signal::KILL, Signal::TERM] {
         let port = Port::reserve();
         let _hss = hss("hss1", &port, "--latency 40ms");
-        let ([mut first, second], _ports) = linked(|_| east(PATIENT, &[("hss1", &port)]));
+        let ([mut first, second], _ports) = linked(|_| east("", &[("hss1", &port)]));
         [&first, &second].iter().for_each(|relay| relay.await_state("hss1", "up"));
         let load = Load::start(&[&first, &second], "--workload registration --scatter");
         first.process.signal(signal);

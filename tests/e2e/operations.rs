@@ -20,25 +20,23 @@ fn three_servers() -> ([Port; 3], [Process; 3]) {
 fn reloads_under_load_lose_nothing_and_keep_unchanged_peers() {
     let ([one, two, three], _servers) = three_servers();
     let config = |rest: String| format!("workers = 3\n{rest}");
-    let relay = Relay::start(&config(east(PATIENT, &[("hss1", &one), ("hss2", &two)])));
+    let relay = Relay::start(&config(east("", &[("hss1", &one), ("hss2", &two)])));
     let load = Load::start(&[&relay], "--workload registration");
 
-    relay
-        .folder
-        .configure(&config(east(&format!("{PATIENT}balance = 'identity'"), &[("hss2", &two), ("hss3", &three)])));
+    relay.folder.configure(&config(east("balance = 'identity'", &[("hss2", &two), ("hss3", &three)])));
     relay.process.signal(Signal::HUP);
     relay.await_answers_from("hss3");
     relay.await_closed("disconnect", 1);
     assert_eq!(relay.metric("connections_closed_total"), 1.0);
 
-    let pools = pool("a", PATIENT, &[("hss1", &one)]) + &pool("b", PATIENT, &[("hss2", &two), ("hss3", &three)]);
+    let pools = pool("a", "", &[("hss1", &one)]) + &pool("b", "", &[("hss2", &two), ("hss3", &three)]);
     for (pool, server) in [("a", "hss1"), ("b", "hss2"), ("a", "hss1")] {
         relay.reload(&config(route(&format!("pool = '{pool}'")) + &pools));
         relay.await_answers_from(server);
     }
     let alone = [[("hss3", &three as _)], [("hss2", &two as _)]];
     for servers in alone.iter().cycle().take(6) {
-        relay.reload(&config(east(PATIENT, servers)));
+        relay.reload(&config(east("", servers)));
     }
     relay.await_answers_from("hss2");
     load.assert_all_served();
@@ -69,12 +67,12 @@ fn a_server_that_changes_its_address_or_its_pool_loses_nothing() {
     let (old, new) = (Port::reserve(), Port::reserve());
     let _servers = [&old, &new].map(|port| hss("hss1", port, "--latency 30ms"));
     wait_until("both", || [&old, &new].iter().all(|port| std::net::TcpStream::connect(port.address).is_ok()));
-    let relay = Relay::start(&east(PATIENT, &[("hss1", &old)]));
+    let relay = Relay::start(&east("", &[("hss1", &old)]));
     let load = Load::start(&[&relay], "");
-    relay.reload(&east(PATIENT, &[("hss1", &new)]));
+    relay.reload(&east("", &[("hss1", &new)]));
     relay.process.logged(&format!("at {}", new.address));
     relay.await_answers_from("hss1");
-    relay.reload(&(route("pool = 'west'") + &pool("west", PATIENT, &[("hss1", &new)])));
+    relay.reload(&(route("pool = 'west'") + &pool("west", "", &[("hss1", &new)])));
     relay.await_answers_from("hss1");
     load.assert_all_served();
 }
@@ -82,9 +80,8 @@ fn a_server_that_changes_its_address_or_its_pool_loses_nothing() {
 #[test]
 fn a_reload_swaps_the_table_and_a_bad_file_changes_nothing() {
     let ([one, two, _], _servers) = three_servers();
-    let config = route("subscribers = 'users.csv'")
-        + &pool("a", PATIENT, &[("hss1", &one)])
-        + &pool("b", PATIENT, &[("hss2", &two)]);
+    let config =
+        route("subscribers = 'users.csv'") + &pool("a", "", &[("hss1", &one)]) + &pool("b", "", &[("hss2", &two)]);
     let folder = Folder::new(&config);
     let put = |folder: &Folder, pool| folder.write("users.csv", format!("identity,target\nalice@{REALM},{pool}\n"));
     put(&folder, "a");
@@ -112,7 +109,7 @@ fn a_reload_swaps_the_table_and_a_bad_file_changes_nothing() {
 #[test]
 fn a_server_is_drained_and_restored_under_load() {
     let ([one, two, _], _servers) = three_servers();
-    let config = east(PATIENT, &[("hss1", &one), ("hss2", &two)]);
+    let config = east("", &[("hss1", &one), ("hss2", &two)]);
     let relay = Relay::start(&config);
     let (load, sent) = (Load::start(&[&relay], ""), format!("requests_sent_total peer={}", host("hss1")));
     assert!(relay.order("drain HSS1.ims.example.org").success().contains("is drained"));

@@ -92,7 +92,7 @@ fn tls_hss(relay: &Relay, port: &Port, own: &Credentials) -> Process {
 #[test]
 fn tls_carries_traffic_on_both_sides_and_new_certificates_leave_it_alone() {
     let (old, new, port) = (Authority::new("old"), Authority::new("new"), Port::reserve());
-    let relay = old.start_relay(&east(PATIENT, &[("hss1", &tls(&port))]));
+    let relay = old.start_relay(&east("", &[("hss1", &tls(&port))]));
     let _hss = tls_hss(&relay, &port, &old.issue("hss1"));
     relay.await_metric("server_up", 1);
     let own = old.issue("cscf1").save(&relay.folder, "cscf1");

@@ -166,6 +166,19 @@ async fn a_read_ends_after_ones_own_shutdown() {
 }
 
 #[tokio::test]
+async fn a_dpr_does_not_overtake_an_answer_that_was_lost() {
+    let (mut dialler, mut accepted) = pair_with("sctp://127.0.9.1:0", &SocketOptions::default()).await;
+    exchange(&mut dialler, &mut accepted).await;
+    let (answer, mut dpr) = (message(CX, 2, 100), Vec::new());
+    Writer::message(&mut dpr, Header { flags: 0x80, command: 282, ..Header::default() }, |_| {});
+    network::cut("127.0.9.1");
+    dialler.write_all(&answer).await.unwrap();
+    network::mend("127.0.9.1");
+    soon(dialler.write_all(&dpr)).await.unwrap();
+    assert_eq!([read_message(&mut accepted).await, read_message(&mut accepted).await], [answer, dpr]);
+}
+
+#[tokio::test]
 async fn a_closed_port_refuses() {
     let error = soon(connect(&"sctp://127.0.0.1:9".parse().unwrap(), &SocketOptions::default(), None, None)).await;
     assert!(error.unwrap_err().to_string().contains("cannot connect to sctp://127.0.0.1:9: Connection refused"));

@@ -27,3 +27,7 @@ pub fn cut(address: &str) {
     let family = if address.contains(':') { "-6" } else { "-4" };
     ip(&format!("{family} rule add pref 5 to {address} blackhole"));
 }
+
+pub fn mend(address: &str) {
+    ip(&format!("rule del pref 5 to {address} blackhole"));
+}

@@ -35,6 +35,7 @@ catalogue! {
     SERVED: Counter "requests_served_total" [priority, class] "Requests whose answer came from a peer.";
     REFUSED: Counter "requests_refused_total" [priority, class, reason, cause] "Requests that the relay answered.";
     ABANDONED: Counter "requests_abandoned_total" [] "Requests whose sender left before the answer was ready.";
+    DEMOTED: Counter "requests_demoted_total" [] "Requests that lost their priority, their user being over the allowance.";
     IN_FLIGHT: Gauge "requests_in_flight" [] "Requests that have no outcome yet.";
     WAIT: Histogram "request_wait_seconds" [] "Time in the relay, from arrival until first sent on.";
     ANSWERS_SENT: Counter "answers_sent_total" [peer, application, command, result] "Answers given to a peer.";
@@ -49,6 +50,9 @@ catalogue! {
     SERVER_PENDING: Gauge "server_pending_requests" [pool, server] "Requests sent and not answered yet.";
     SERVER_QUEUED: Gauge "server_queued_requests" [pool, server] "Requests that wait for room at the server.";
     SERVER_LIMIT: Gauge "server_pending_limit" [pool, server] "The adaptive limit, or the hard cap if that is lower.";
+    SERVER_BOUND: Gauge "server_bound" [pool, server, bound] "1 for what keeps the server from being sent more.";
+    SERVER_CAPACITY: Gauge "server_capacity_requests_per_second" [pool, server]
+        "What the server answered when it last had all that it could take.";
     SERVER_LATENCY: Histogram "server_latency_seconds" [pool, server] "Time from sending a request to its answer.";
     SERVER_EVENTS: Counter "server_events_total" [pool, server, event]
         "Diversions, retries, failovers, timeouts, ejections and redirects.";
@@ -117,7 +121,11 @@ mod tests {
         }
         let closures = Closure::ALL.iter().map(|closure| closure.label());
         let events = ServerEvent::ALL.iter().map(|event| event.label());
-        for value in closures.chain(events).chain(ResultClass::ALL.iter().map(|class| class.label())) {
+        for value in closures
+            .chain(events)
+            .chain(crate::overload::gate::Bound::ALL.map(|bound| bound.label()))
+            .chain(ResultClass::ALL.iter().map(|class| class.label()))
+        {
             assert!(DOCS.contains(&format!("`{value}`")), "docs/metrics.md lacks {value}");
         }
     }

@@ -13,6 +13,7 @@ use self::sheet::Sheet;
 use super::classes::{Cause, Class};
 use super::process;
 use super::snapshot::{STATES, Snapshot, state_label};
+use crate::overload::gate::Bound;
 use crate::relay::snapshot::{ClientSnapshot, ServerSnapshot, ServerState};
 use crate::relay::stats::{Closure, Exchange, Reason, ResultClass, ServerEvent};
 use crate::wire::Kind;
@@ -27,8 +28,8 @@ pub fn render(snapshot: &Snapshot) -> String {
         exchange(&sheet, peer, &traffic.outbound, &SENT, &ANSWERS_RECEIVED);
         sheet.count(&ANSWERS_LATE, [peer], traffic.late_answers);
     }
-    for report in snapshot.servers() {
-        server(&mut sheet, snapshot, report);
+    for one in snapshot.servers() {
+        server(&mut sheet, snapshot, one);
     }
     clients(&sheet, snapshot);
     tables(&sheet, snapshot);
@@ -51,6 +52,7 @@ fn outcomes(sheet: &mut Sheet, snapshot: &Snapshot) {
         }
     }
     sheet.count(&ABANDONED, [], totals.abandoned);
+    sheet.count(&DEMOTED, [], totals.demoted);
     sheet.gauge(&IN_FLIGHT, [], snapshot.in_flight() as f64);
     sheet.histogram(&WAIT, [], &totals.wait);
     sheet.gauge(&PRIORITY_LEVEL, ["emergency"], policy.emergency);
@@ -83,6 +85,12 @@ fn server(sheet: &mut Sheet, snapshot: &Snapshot, server: &ServerSnapshot) {
     sheet.gauge(&SERVER_PENDING, labels, server.pending as f64);
     sheet.gauge(&SERVER_QUEUED, labels, server.gate.queued as f64);
     sheet.gauge(&SERVER_LIMIT, labels, server.gate.limit);
+    for bound in Bound::ALL {
+        sheet.gauge(&SERVER_BOUND, [pool, host, bound.label()], server.gate.bound == bound);
+    }
+    if let Some(capacity) = server.gate.capacity {
+        sheet.gauge(&SERVER_CAPACITY, labels, capacity);
+    }
     sheet.histogram(&SERVER_LATENCY, labels, &server.latency);
     for (event, count) in ServerEvent::ALL.iter().zip(server.events) {
         sheet.count(&SERVER_EVENTS, [pool, host, event.label()], count);

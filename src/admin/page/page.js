@@ -215,6 +215,8 @@ function drawServers(step) {
       answers > before.answers ? `${((1000 * (latency_seconds - before.latency_seconds)) / (answers - before.answers)).toFixed(1)} ms` : "–",
     "#Pending / limit": (row) => gauge(row.pending / row.limit, row.queued ? "warn" : "good", `${whole(row.pending)} / ${whole(row.limit)}`),
     "#Queued": (row) => toned("warn", row.queued, whole(row.queued)),
+    "#Capacity": ({ capacity }) => (capacity === null ? "–" : perSecond(capacity)),
+    "Held by": ({ bound }) => (bound === "nothing" ? "–" : bound),
     "#Its load": ({ reported_load: load }) => (load === null ? "–" : percent(load)),
     "#Timeouts": (row) => toned("bad", row.events.timeout - row.before.events.timeout, whole(row.events.timeout)),
     "Address or trouble": (row) => element("span", "faint", (row.state !== "up" && row.last_error) || (row.address ?? "dials in")),

@@ -105,6 +105,7 @@ impl View {
             let before = before.unwrap_or(server);
             let answers = server.answers.saturating_sub(before.answers);
             let latency = (server.latency_seconds - before.latency_seconds) / answers as f64;
+            let failback = server.failback_seconds.map(|left| format!("back in use in {}", seconds(left)));
             let trouble = server.last_error.as_ref().filter(|_| server.state != "up");
             [
                 pool.into(),
@@ -114,12 +115,30 @@ impl View {
                 or_dash((answers > 0).then(|| format!("{:.1} ms", latency * 1e3))),
                 format!("{}/{}", server.pending, server.limit),
                 server.queued.to_string(),
+                or_dash(server.capacity.map(|capacity| format!("{capacity:.0}"))),
+                or_dash(Some(&server.bound).filter(|bound| !matches!(bound.as_str(), "" | "nothing"))),
                 or_dash(server.reported_load.map(percent)),
-                or_dash(trouble.or(server.address.as_ref())),
+                or_dash(trouble.or(failback.as_ref()).or(server.address.as_ref())),
             ]
         });
         let last = "ADDRESS OR TROUBLE";
-        table(out, ["POOL", "SERVER", "STATE", "#ANSWERS/S", "#LATENCY", "#PENDING", "#QUEUED", "#LOAD", last], rows)
+        table(
+            out,
+            [
+                "POOL",
+                "SERVER",
+                "STATE",
+                "#ANSWERS/S",
+                "#LATENCY",
+                "#PENDING",
+                "#QUEUED",
+                "#CAPACITY/S",
+                "HELD BY",
+                "#LOAD",
+                last,
+            ],
+            rows,
+        )
     }
 
     fn reports(&self, out: &mut impl Write) -> io::Result<()> {

@@ -14,6 +14,9 @@ const FEW: f32 = 8.0;
 /// With fewer samples of a server that had room, the costs may be those of its queue.
 const ENOUGH: u32 = 50;
 
+/// A server whose troubles are rarer than this while it has room has none to speak of.
+pub const RARE: f32 = 0.02;
+
 /// A running mean and variance.
 #[derive(Clone, Copy, Debug, Default)]
 struct Spread {
@@ -92,6 +95,12 @@ impl Baseline {
         (self.samples < ENOUGH).then_some(self.crowd)
     }
 
+    /// How many times too low the p99 may be: a heavy tail shows only in hundreds of samples.
+    #[inline]
+    pub fn doubt(&self) -> f32 {
+        1.0 + (1.0 - self.samples as f32 / MEMORY).max(0.0) * self.summary.variation.min(1.5)
+    }
+
     /// The delay that priority traffic may meet.
     #[inline]
     pub fn promise(&self) -> f32 {
@@ -113,6 +122,10 @@ impl Baseline {
     #[inline]
     pub fn trouble(&self, class: Class) -> (f32, f32) {
         (self.troubles[class.index()].mean, self.trouble.mean)
+    }
+
+    pub fn usual_trouble(&self) -> f32 {
+        self.trouble.mean
     }
 
     /// Returns the class's cost. `crowd` is what was pending, unless the server had room. `may_do`: it has not been

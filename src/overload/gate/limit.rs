@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::baseline::{Baseline, Class};
+use super::baseline::{Baseline, Class, RARE};
 use super::trial::{Margin, Tally, Trial};
 use super::wall::Wall;
 use super::{Bound, Outcome, Place};
@@ -189,11 +189,7 @@ impl Limit {
             (latency, gap) = (latency.min(4.0 * allowed), gap.min(self.usual_latency));
         }
         let cost = match outcome {
-            // A failure is work done only as far as such failures are usual.
-            Outcome::Failure => {
-                let (_, usual) = self.baseline.trouble(class);
-                latency.min(allowed) * usual / (usual + self.wall.excess().max(1e-3))
-            }
+            Outcome::Failure => self.cost_of_trouble(latency),
             _ => {
                 let crowd = (!place.had_room).then_some(place.pending);
                 self.baseline.learn_cost(class, latency, crowd, self.is_cold && place.pending <= INITIAL as u32)
@@ -216,8 +212,8 @@ impl Limit {
             let leeway = match self.demand {
                 _ if place.had_room => 1.0,
                 _ if place.urgent_try.is_some() && place.pending > self.places => 2.0,
-                Demand::Near => 1.5,
-                _ => 1.0,
+                Demand::Near => 1.5 * self.baseline.doubt(),
+                _ => self.baseline.doubt(),
             };
             let late =
                 (latency > allowed && latency > leeway * self.baseline.allowed_for(class)).then_some(Bound::Latency);
@@ -225,9 +221,22 @@ impl Limit {
         }
     }
 
+    /// It is overdue, and later ones have been answered.
+    pub fn handle_overtaken(&mut self, place: &Place, now: Time) {
+        self.round.add(0.0, self.cost_of_trouble((now - place.sent).as_secs_f32()), 0.0);
+        self.count(place, Some(Bound::Latency), now);
+    }
+
+    /// A request that fails or vanishes earns the place that it held only as far as that is usual for the server.
+    #[inline]
+    fn cost_of_trouble(&self, latency: f32) -> f32 {
+        let usual = self.baseline.usual_trouble();
+        latency.min(self.baseline.allowed()) * usual / (usual + self.wall.excess().max(1e-3))
+    }
+
     /// Of a request's end: `None` if it was answered properly and in time.
     #[inline]
-    pub fn count(&mut self, place: &Place, trouble: Option<Bound>, now: Time) {
+    fn count(&mut self, place: &Place, trouble: Option<Bound>, now: Time) {
         let class = Class(place.kind, place.is_later);
         if place.had_room {
             self.baseline.learn_trouble(class, trouble.is_some());
@@ -311,8 +320,10 @@ impl Limit {
             } else {
                 1.0 + (0.25 * round.time / self.usual_latency).min(0.5)
             };
-            self.wide = wanted.min((step * self.wide.min(self.peak as f32 + 1.0)).max(self.wide)).max(1.0);
+            self.wide = wanted.min((step * self.wide.min(self.peak as f32 + 1.0)).max(self.wide));
         }
+        // A request that vanishes is only noticed when others overtake it.
+        self.wide = self.wide.max(if self.baseline.usual_trouble() + self.wall.excess() > RARE { 3.0 } else { 1.0 });
         self.resize();
     }
 

@@ -12,7 +12,7 @@ use std::time::Duration;
 pub use places::Place;
 pub use queue::Applicant;
 
-use self::baseline::Class;
+use self::baseline::{Class, RARE};
 use self::limit::{Demand, Limit};
 use self::places::Places;
 use self::queue::Queue;
@@ -29,8 +29,6 @@ const STORM_MEMORY: (Duration, Duration) = (Duration::from_secs(1), Duration::fr
 const PROOF: Duration = Duration::from_millis(600);
 /// How many times `queue_wait` is allowed to a request whose refusal would waste work or hurt most.
 const PATIENCE: u32 = 4;
-/// Failures that are rarer than this while the server has room are put down to load when it has none.
-const RARE: f32 = 0.02;
 /// A request takes a few hundred bytes, so this is about what `max_buffered` allows too.
 const MAX_QUEUED: usize = 1 << 16;
 
@@ -292,7 +290,7 @@ impl Gate {
     pub fn give_up(&mut self, place: &mut Place, now: Time) -> bool {
         let allowed = Duration::from_secs_f32(self.limit.baseline().allowed_for(Class(place.kind, true)));
         if self.places.review(place, allowed, now) {
-            self.limit.count(place, Some(Bound::Latency), now);
+            self.limit.handle_overtaken(place, now);
         }
         !place.is_held()
     }
@@ -359,10 +357,16 @@ impl Gate {
 
     #[inline]
     fn admits(&mut self, protected: bool, now: Time) -> bool {
-        (!self.settings.adaptive || self.limit.admits(self.places.taken(), protected))
+        (!self.settings.adaptive || self.limit.admits(self.places.taken(), protected) || self.needs_scout(now))
             && now >= self.closed_until
             && self.places.taken_at_most() < self.settings.max_pending
             && self.pacer.as_ref().is_none_or(|pacer| pacer.is_ready(now))
+    }
+
+    /// One more request shows whether the server is slow with all that it has, or has dropped them.
+    #[inline]
+    fn needs_scout(&self, now: Time) -> bool {
+        self.places.standstill(now).as_secs_f32() > self.limit.baseline().allowed()
     }
 
     /// Whether a lack of room means overload, rather than a limit that is still growing.
@@ -372,10 +376,12 @@ impl Gate {
             || self.pacer.as_ref().is_some_and(|pacer| !pacer.is_ready(now))
     }
 
-    /// Whether the queue will go on moving as it has. A server that has paused will be back, or its queue will move.
+    /// Whether the queue will go on moving as it has. A server that has paused, or cannot be written to, will be
+    /// back, or its queue will move.
     #[inline]
     fn can_predict(&self, now: Time) -> bool {
         (self.storm.is_some() || self.is_saturated(now))
+            && (self.is_busy() || self.pacer.is_some())
             && self.pause(now).is_none_or(|pause| pause >= self.settings.timeout / 2)
     }
 

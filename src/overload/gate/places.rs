@@ -74,6 +74,7 @@ pub struct Places {
     /// The recent share of late requests that were never answered.
     vanishing: f32,
     sent: u32,
+    last_sent: Time,
     answered: Answered,
     by_kind: [Answered; Kind::ALL.len()],
     /// By kind, how many in a row the server has passed over.
@@ -108,6 +109,12 @@ impl Places {
         (self.held > 0 && self.pause.1 == 0).then(|| now - self.answered.1)
     }
 
+    /// How long it is since anything was sent or answered.
+    #[inline]
+    pub fn standstill(&self, now: Time) -> Duration {
+        now - self.last_sent.max(self.answered.1)
+    }
+
     /// Silences that follow each other within `answers` are how the server works, and no pauses.
     pub fn end_pause(&mut self, answers: u32, now: Time) {
         self.pause = (now, answers);
@@ -123,6 +130,7 @@ impl Places {
         let hold = if self.is_ignored(kind) { Hold::Ignored } else { Hold::Held };
         self.answered.1 = if self.held == 0 { now } else { self.answered.1 };
         (self.held, self.sent) = (self.held + u32::from(hold == Hold::Held), self.sent.wrapping_add(1));
+        self.last_sent = now;
         let (pending, number) = (self.taken(), self.sent);
         Place { sent: now, kind, is_later, urgent_try, pending, had_room: false, trial: None, number, hold }
     }

@@ -2,8 +2,9 @@
 
 use super::connection::{Connection, ConnectionId};
 use super::server::{Server, Tenure};
+use super::upkeep::QUIET;
 use super::{Effect, Peers};
-use crate::relay::turn::Turn;
+use crate::relay::turn::{Overdue, Task, Turn};
 use crate::routing::ServerId;
 
 /// A server between two workers. Nothing is pending on its connection in either direction.
@@ -17,6 +18,15 @@ impl Peers {
         if let Some(busy) = connection.filter(|connection| !connection.is_idle()) {
             // With our requests answered, more input could only be further requests of its own.
             busy.is_held = busy.pending.len() == 0;
+            // Requests that it ignores must not hold up its pool until they time out.
+            let ids = busy.pending.ids();
+            let is_old = |&id: &u32| {
+                busy.pending.get(id).and_then(|slot| slot.place).is_none_or(|place| turn.now > place.sent + QUIET)
+            };
+            if busy.pending.awaited() == 0 && ids.iter().all(is_old) {
+                let left = |hop_by_hop| Task::Overdue { connection: busy.id, hop_by_hop, why: Overdue::LeftBehind };
+                turn.agenda.extend(ids.into_iter().map(left));
+            }
             return turn.timers.review_by(turn.now);
         }
         let Some(mut server) = self.servers.remove(id) else { return };

@@ -16,7 +16,7 @@ use crate::time::Time;
 pub const IDLE: Duration = Duration::from_secs(1);
 /// A request is given another chance when it has waited this long, and this many times its server's usual latency.
 /// That outlasts a TCP retransmission, and leaves a CSCF's 5 s time for two more servers.
-const QUIET: Duration = Duration::from_millis(750);
+pub(super) const QUIET: Duration = Duration::from_millis(750);
 const QUIET_LATENCIES: u32 = 4;
 
 impl Peers {

@@ -40,6 +40,8 @@ pub struct Plan {
     pub settings: Settings,
     pub tables: Vec<Arc<Table>>,
     pub workers: usize,
+    /// How many plans came before it.
+    pub(super) generation: u32,
     pub(super) pools: IdMap<PoolId, Arc<PoolPlan>>,
     pub(super) servers: IdMap<ServerId, Arc<ServerPlan>>,
     /// The other instances, as a pool.
@@ -183,6 +185,7 @@ impl Plan {
         let mut plan = Plan {
             tables,
             workers,
+            generation: previous.map_or(0, |previous| previous.generation + 1),
             pools: IdMap::default(),
             servers: IdMap::default(),
             instances: None,

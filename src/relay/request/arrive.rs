@@ -52,7 +52,7 @@ impl Arrival {
     }
 
     #[inline]
-    pub fn to_request<'a>(
+    pub fn request<'a>(
         &'a self,
         turn: &mut Turn,
         id: ConnectionId,

@@ -16,6 +16,7 @@ pub struct Batch {
     pub(super) notes: Vec<u8>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "it lives for one call, and a box would allocate")]
 pub enum Item<'a> {
     Request(Request<'a>),
     Answer(&'a Ticket, Verdict, &'a [u8]),

@@ -19,7 +19,7 @@ use crate::wire::Header;
 
 /// What a stage wants to happen.
 pub enum Next {
-    /// Its pool or server has left the configuration.
+    /// The configuration has changed since it was routed.
     Route,
     /// Find the worker that has its target.
     Locate,
@@ -58,7 +58,7 @@ impl Requests {
             std::hint::black_box(group.iter().fold(0, |sum, arrival| sum ^ arrival.warm(turn.plan)));
         }
         for (arrival, message) in group.iter().zip(messages) {
-            let request = &mut arrival.to_request(turn, id, peer, message, &mut self.scratch);
+            let request = &mut arrival.request(turn, id, peer, message, &mut self.scratch);
             let (row, routed) = self.router.route(turn, request, &arrival.routing);
             arrive::classify(turn, request, peer, row, &mut self.notes);
             let charged = arrive::charge(turn, &mut peers.connections, &request.ticket);
@@ -180,6 +180,13 @@ impl Requests {
                 Next::Route => self.router.route_again(turn, request),
                 Next::Locate => match turn.plan.worker_of(request.ticket.target) {
                     None => Next::Route,
+                    // The pool's name may now stand for other servers.
+                    Some(_)
+                        if request.ticket.generation < turn.plan.generation
+                            && matches!(request.ticket.target, Target::Pool(_)) =>
+                    {
+                        Next::Route
+                    }
                     Some(worker) if worker == turn.worker => Next::Choose,
                     Some(worker) => {
                         // A race is kept by one worker, so the copy that leaves it is the one that counts.
@@ -253,19 +260,21 @@ impl Requests {
         let ticket = self.store.get_mut(key).ticket;
         let setback = match why {
             Overdue::PassedOver => Setback::PassedOver { by_load: place.is_some_and(|place| place.was_crowded()) },
-            Overdue::Silent | Overdue::Ejected => Setback::Silent,
+            _ => Setback::Silent,
         };
-        if self.store.is_superseded(&ticket) {
-            return;
+        let mut is_sent_again = false;
+        if !self.store.is_superseded(&ticket) {
+            let rival = self.store.rival_for(key);
+            is_sent_again = self.recover(turn, peers, &rival, Some(from), setback);
+            if !is_sent_again {
+                self.store.finish(&rival.ticket, false);
+            }
         }
-        let rival = self.store.rival_for(key);
-        if !self.recover(turn, peers, &rival, Some(from), setback) {
-            self.store.finish(&rival.ticket, false);
-        } else if why == Overdue::Ejected
+        if (why == Overdue::LeftBehind || why == Overdue::Ejected && is_sent_again)
             && let Some(connection) = peers.connections.get_mut(id)
         {
             connection.withdraw(hop_by_hop, &mut peers.servers);
-            turn.agenda.push_back(Task::Refuse { key, reason: Reason::NoServer });
+            turn.agenda.push_back(Task::Refuse { key, reason: Reason::Timeout });
         }
     }
 

@@ -58,10 +58,11 @@ impl Router {
         routing: &Routing,
     ) -> (Option<Found>, Result<(), Reason>) {
         let row = self.look_up(turn, request, routing);
+        request.ticket.generation = turn.plan.generation;
         (row, set_target(turn.plan, request, routing.route, row))
     }
 
-    /// For a request whose pool or server has left the configuration since it arrived.
+    /// For a request that needs a server after a reload.
     #[cold]
     pub fn route_again(&mut self, turn: &mut Turn, request: &mut Request) -> Next {
         let routing = self.prepare(turn.plan, request.ticket.kind, request.message, request.scan);

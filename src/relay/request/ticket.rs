@@ -38,6 +38,8 @@ pub struct Ticket {
     pub lane: Lane,
     pub protected: bool,
 
+    /// Of the plan that routed it.
+    pub generation: u32,
     pub route: Option<u16>,
     pub target: Target,
     /// It arrived with a Destination-Host other than the relay.
@@ -96,7 +98,7 @@ impl Ticket {
 
     #[inline]
     pub fn sort(&self) -> Sort {
-        Sort { client: self.sender.id, kind: self.kind, names_host: self.keeps_host }
+        Sort { client: self.sender.id, kind: self.kind, names_host: self.keeps_host, is_repeat: self.tries > 1 }
     }
 
     /// The first call decides.

@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Wake, Waker, ready};
 use std::time::{Duration, Instant};
 
@@ -12,6 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Event, Finished, Options};
+use crate::lock::lock;
 use crate::net::Timer;
 use crate::net::transport::Stream;
 use crate::sim::{Close, ConnectionId, Model};
@@ -32,17 +33,11 @@ struct Ready {
     task: AtomicWaker,
 }
 
-impl Ready {
-    fn list(&self) -> MutexGuard<'_, Vec<ConnectionId>> {
-        self.connections.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
 struct ConnectionWaker(ConnectionId, Arc<Ready>);
 
 impl Wake for ConnectionWaker {
     fn wake(self: Arc<Self>) {
-        self.1.list().push(self.0);
+        lock(&self.1.connections).push(self.0);
         self.1.task.wake();
     }
 }
@@ -112,7 +107,7 @@ impl<M: Model> Turns<M> {
             self.handle_event(event);
         }
         let mut batch = std::mem::take(&mut self.batch);
-        std::mem::swap(&mut batch, &mut self.ready.list());
+        std::mem::swap(&mut batch, &mut lock(&self.ready.connections));
         for id in batch.drain(..) {
             self.serve(id);
         }
@@ -144,7 +139,7 @@ impl<M: Model> Turns<M> {
         let (now, deadline) = (self.now(), self.deadline());
         let wait = deadline - now;
         let will_spin = self.options.spin && self.model.wants_precision() && wait <= SPIN;
-        if wait.is_zero() || will_spin || self.model.is_finished() || !self.ready.list().is_empty() {
+        if wait.is_zero() || will_spin || self.model.is_finished() || !lock(&self.ready.connections).is_empty() {
             return Poll::Ready(Ok(()));
         }
         // Waking early keeps the timer's interrupt, and the time that waking takes, out of the measurement.
@@ -160,7 +155,7 @@ impl<M: Model> Turns<M> {
                 self.sockets.resize_with(self.sockets.len().max(id + 1), || None);
                 let waker = Waker::from(Arc::new(ConnectionWaker(id, self.ready.clone())));
                 self.sockets[id] = Some(Socket { stream, waker, redial, turn: 0 });
-                self.ready.list().push(id);
+                lock(&self.ready.connections).push(id);
             }
             Event::Trouble(trouble) => self.note(trouble),
             Event::Stop => self.model.handle_stop(self.now()),
@@ -198,7 +193,7 @@ impl<M: Model> Turns<M> {
                 return self.close(id, why);
             }
         }
-        self.ready.list().push(id);
+        lock(&self.ready.connections).push(id);
     }
 
     fn describe_end(&mut self, id: ConnectionId) -> Close {

@@ -6,21 +6,18 @@ use serde_json::Value;
 
 use super::*;
 
-/// For a pool under a [`Load`]: a server that the machine stalls is waited for, and not taken for overloaded.
-pub const PATIENT: &str = "queue_wait = '2s'\n";
-
 pub fn hss(name: &str, address: &dyn Display, options: &str) -> Process {
     let words = format!("hss --host {} --listen {address} {options}", host(name));
     Process::start(&mut diagate(&std::env::temp_dir(), &words))
 }
 
-/// A steady load, until it is told to end. It is light, as the relay takes a starved machine for an overloaded server.
+/// A steady load that a slow machine can carry, until it is told to end.
 pub struct Load(Process);
 
 impl Load {
     pub fn start(relays: &[&Relay], options: &str) -> Load {
         let connect: String = relays.iter().map(|relay| format!("--connect {} ", relay.listeners[0])).collect();
-        let words = format!("bench {connect} --rate 50 --no-spin --warmup 0s --duration 2m --json --quiet {options}");
+        let words = format!("bench {connect} --rate 200 --no-spin --warmup 0s --duration 2m --json --quiet {options}");
         let load = Load(relays[0].folder.run(&words));
         relays.iter().for_each(|relay| relay.await_more("requests_served_total"));
         load
@@ -45,11 +42,11 @@ impl Load {
 }
 
 impl Relay {
-    /// Waits for a counter to grow by twenty.
+    /// Waits for a counter to grow by a few dozen.
     #[track_caller]
     pub fn await_more(&self, query: &str) {
         let before = self.metric(query);
-        wait_until(&format!("more {query}"), || self.metric(query) >= before + 20.0);
+        wait_until(&format!("more {query}"), || self.metric(query) >= before + 30.0);
     }
 
     #[track_caller]

@@ -75,6 +75,17 @@ fn failures_that_do_not_grow_with_load_lower_no_limit() {
 }
 
 #[test]
+fn requests_that_are_dropped_whatever_the_load_keep_out_no_others() {
+    for capacity in [200.0, 5000.0] {
+        let mut dropping = server(capacity);
+        dropping.parts.dropped_requests = 0.1;
+        let mut world = World::new(Setup::new([dropping], [load(Workload::Uar, &[(0.0, capacity / 2.0)], 20.0)]));
+        let report = world.finish().remove(0);
+        assert!(report.requests == world.counts(0).requests - world.counts(0).retransmitted, "{report}");
+    }
+}
+
+#[test]
 fn a_command_that_is_never_answered_holds_no_place() {
     let never = threads(|parts| parts.never_answered.push(Command::Lir));
     let mut setup = Setup::new([never], [registrations(&[(0.0, 30.0)]), load(Workload::Lir, &[(0.0, 16.0)], 20.0)]);

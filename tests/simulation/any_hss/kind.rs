@@ -48,9 +48,8 @@ pub struct Storm {
 }
 
 /// A load that the HSS alone carries.
-#[derive(Debug)]
 pub struct Calm {
-    pub name: &'static str,
+    name: &'static str,
     pub completed: f64,
 }
 
@@ -185,6 +184,12 @@ impl Kind {
         let own_failures =
             count("experimental_5001") + if self.hss.parts.failing_users > 0.0 { count("5012") } else { 0 };
         ordinary.counts.completed as f64 / (ordinary.counts.started - own_failures) as f64
+    }
+}
+
+impl fmt::Debug for Calm {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}: {:.4}", self.name, self.completed)
     }
 }
 

@@ -12,8 +12,11 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio_sctp::{RecvFlags, SctpSocket, SendOptions};
 
 use super::sys;
+use crate::net::timer::Timer;
 use crate::net::transport::tcp::discard_input;
-use crate::wire::{HEADER_LEN, frame_length};
+use crate::time::Time;
+use crate::wire::codes::command::DISCONNECT_PEER;
+use crate::wire::{HEADER_LEN, Header, frame_length};
 
 /// The payload protocol identifier of Diameter in the clear.
 const PPID: u32 = 46;
@@ -23,6 +26,9 @@ const COMM_UP: u16 = 0;
 const RESTART: u16 = 2;
 const SHUTDOWN_COMPLETE: u16 = 3;
 const NOTICE_LEN: usize = 10;
+
+/// How often a DPR or DPA that is held back looks whether it may go.
+const RECHECK: Duration = Duration::from_millis(10);
 
 type Wait = Pin<Box<dyn Future<Output = io::Result<()>> + Send + Sync>>;
 
@@ -146,6 +152,14 @@ impl State {
         }
     }
 
+    /// A DPR or DPA ends the connection, and on stream 0 it could overtake answers that are being retransmitted.
+    fn must_wait(&self, socket: &SctpSocket, bytes: &[u8]) -> bool {
+        bytes.len() >= HEADER_LEN
+            && Header::of(bytes).command == DISCONNECT_PEER
+            && self.last_stream != 0
+            && socket.status().is_ok_and(|status| status.unackdata > 0)
+    }
+
     /// Sends the first message of `bytes`, whole or not at all, and returns its length.
     fn send(&mut self, socket: &SctpSocket, bytes: &[u8]) -> io::Result<usize> {
         let length = bytes.first_chunk().and_then(|start| frame_length(*start, bytes.len()).ok());
@@ -212,6 +226,13 @@ impl AsyncWrite for Association {
                 *blocked = None;
                 woken?;
             }
+            if state.must_wait(socket.get_ref(), &buf[sent..]) {
+                if sent > 0 {
+                    break;
+                }
+                *blocked = Some(wait_a_moment());
+                continue;
+            }
             match state.send(socket.get_ref(), &buf[sent..]) {
                 Ok(length) => sent += length,
                 // The next call meets the same condition, with nothing to report but that.
@@ -240,5 +261,18 @@ fn wait_for_room(socket: &Arc<AsyncFd<SctpSocket>>) -> Wait {
     Box::pin(async move {
         socket.ready(Interest::WRITABLE | Interest::ERROR).await?.clear_ready();
         Ok(())
+    })
+}
+
+fn wait_a_moment() -> Wait {
+    Box::pin(async {
+        let (mut timer, mut is_set) = (Timer::new()?, false);
+        std::future::poll_fn(|context| match std::mem::replace(&mut is_set, true) {
+            true => Poll::Ready(Ok(())),
+            false => timer
+                .wake_by(context, Time::ZERO + RECHECK, Time::ZERO)
+                .map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending),
+        })
+        .await
     })
 }

@@ -1,0 +1,191 @@
+//! A server is blamed only for its own faults, keeps its identity through reloads, and no request goes unanswered.
+
+use diagate::internals::relay::snapshot::ServerState;
+use diagate::internals::relay::stats::ServerEvent;
+use diagate::internals::relay::{PoolSettings, ServerSettings, Settings};
+use diagate::internals::routing::Balance;
+use diagate::internals::wire::codes::command::{DISCONNECT_PEER, USER_AUTHORIZATION as UAR};
+use diagate::internals::wire::codes::{application, avp, command, result};
+use diagate::internals::wire::{Avps, Header, Writer, flags};
+
+use crate::rig;
+use crate::scene::{SUCCESS, Scene, code, host, server};
+
+fn failover() -> Scene {
+    let mut settings = rig::settings();
+    settings.pools[0].balance = Balance::Failover;
+    Scene::new(settings)
+}
+
+fn plain(_: &mut Writer) {}
+
+/// Who gets a request of the client `cscf`.
+fn reached(scene: &mut Scene) -> Vec<String> {
+    scene.request("cscf", UAR, plain);
+    let reached = scene.serve(|_, _, _| SUCCESS);
+    scene.take("cscf");
+    reached
+}
+
+fn ejections(scene: &Scene, name: &str) -> u64 {
+    scene.server(name).events[ServerEvent::Ejection as usize]
+}
+
+fn dials_in(name: &str) -> ServerSettings {
+    ServerSettings { address: None, from: vec!["127.0.0.0/8".parse().unwrap()], ..server(name) }
+}
+
+#[test]
+fn errors_that_one_client_draws_move_nobody() {
+    for error in [3001, 3002, 3004, 5012] {
+        let scene = &mut failover();
+        scene.connect("faulty", application::CX);
+        for _ in 0..5 {
+            assert_eq!(reached(scene), ["hss1"], "{error}");
+            for _ in 0..100 {
+                scene.request("faulty", UAR, plain);
+                scene.serve(|_, _, _| Some(error));
+                scene.wait(0.04);
+            }
+        }
+        assert_eq!(ejections(scene, "hss1"), 0, "{error}");
+    }
+}
+
+#[test]
+fn one_unanswered_request_ejects_no_server_that_answers_watchdogs() {
+    let scene = &mut failover();
+    for command in [UAR, command::SUBSCRIBE_NOTIFICATIONS, UAR] {
+        assert_eq!(reached(scene), ["hss1"]);
+        scene.request("cscf", command, plain);
+        scene.take("hss1");
+        scene.wait(5.0);
+        scene.take("hss2");
+    }
+    assert_eq!(ejections(scene, "hss1"), 0);
+}
+
+#[test]
+fn a_frozen_server_loses_no_request_and_is_used_again_once_it_has_proved_stable() {
+    let scene = &mut failover();
+    scene.reload(|settings| settings.pools[0].failback = std::time::Duration::from_secs(20));
+    assert_eq!(reached(scene), ["hss1"]);
+    scene.peer("hss1").is_frozen = true;
+    scene.request("cscf", UAR, plain);
+    scene.wait(1.0);
+    assert_eq!(scene.serve(|_, _, _| SUCCESS), ["hss2"]);
+    assert_eq!(code(&scene.take("cscf")[0]), result::SUCCESS);
+
+    scene.peer("hss1").is_frozen = false;
+    scene.hang_up("hss1");
+    let mut each_second = (0..40).map(|_| (scene.wait(1.0), reached(scene)).1);
+    assert!(each_second.by_ref().take(19).all(|reached| reached == ["hss2"]));
+    assert_eq!(each_second.last().unwrap(), ["hss1"]);
+}
+
+#[test]
+fn a_server_keeps_its_connection_drain_and_counters_whatever_happens_to_its_pool() {
+    type Change = fn(&mut Settings);
+    let changes: [Change; 3] = [
+        |settings| (settings.pools[0].name, settings.routes[0].pool) = ("north".into(), Some("north".into())),
+        |settings| settings.pools[0].servers.reverse(),
+        |settings| {
+            let moved = std::mem::replace(&mut settings.pools[0].servers, vec![server("hss3")]);
+            settings.pools.push(PoolSettings::new("west", moved));
+            settings.routes[0].pool = Some("west".into());
+        },
+    ];
+    for (change, workers) in changes.into_iter().flat_map(|change| [(change, 1), (change, 2)]) {
+        let mut settings = rig::settings();
+        settings.pools[0].servers[0] = dials_in("hss1");
+        let scene = &mut Scene::with(settings, "", workers);
+        scene.connect("hss1", application::CX);
+        scene.drain("hss2");
+        assert_eq!(reached(scene), ["hss1"]);
+        scene.reload(change);
+        scene.wait(1.0);
+        assert!(scene.take("hss1").is_empty(), "it was sent a DPR");
+        assert_eq!([(); 4].map(|()| reached(scene)), [["hss1"]; 4]);
+        assert_eq!(scene.server("hss1").latency.counts.iter().sum::<u64>(), 5);
+        assert_eq!(scene.server("hss2").state, ServerState::Draining);
+    }
+}
+
+#[test]
+fn a_server_that_is_removed_and_added_again_is_one_server() {
+    let scene = &mut failover();
+    scene.request("cscf", UAR, plain);
+    scene.reload(|settings| _ = settings.pools[0].servers.remove(0));
+    scene.reload(|settings| settings.pools[0].servers.insert(0, server("hss1")));
+    assert_eq!(scene.server("hss1").pending, 1);
+    scene.serve(|_, _, _| SUCCESS);
+    assert_eq!(code(&scene.take("cscf")[0]), result::SUCCESS);
+}
+
+#[test]
+fn a_connection_that_the_new_settings_forbid_ends() {
+    type Change = fn(&mut ServerSettings);
+    let changes: [Change; 2] =
+        [|server| server.require_tls = true, |server| server.from = vec!["10.0.0.0/8".parse().unwrap()]];
+    for change in changes {
+        let mut settings = rig::settings();
+        settings.pools[0].servers[0] = dials_in("hss1");
+        let scene = &mut Scene::new(settings);
+        scene.connect("hss1", application::CX);
+        scene.reload(|settings| change(&mut settings.pools[0].servers[0]));
+        assert_eq!([(); 4].map(|()| reached(scene)), [["hss2"]; 4]);
+        scene.wait(10.0);
+        assert!(scene.peer("hss1").connection.is_none());
+    }
+}
+
+#[test]
+fn a_request_that_crosses_our_dpr_is_answered() {
+    let scene = &mut failover();
+    scene.shut_down();
+    scene.wait(0.1);
+    let dpr = scene.take("cscf").remove(0);
+    assert_eq!(Header::of(&dpr).command, DISCONNECT_PEER);
+    scene.request("cscf", UAR, plain);
+    scene.answer("cscf", &dpr, result::SUCCESS, plain);
+    assert_eq!(scene.take("cscf").iter().map(|answer| code(answer)).collect::<Vec<_>>(), [result::TOO_BUSY]);
+}
+
+#[test]
+fn an_unknown_user_of_any_application_gets_no_e_bit() {
+    const SWX: u32 = 16_777_265;
+    let mut settings = rig::settings();
+    (settings.routes[0].table, settings.routes[0].pool) = (Some(0), None);
+    let scene = &mut Scene::with(settings, "alice,east\n", 1);
+    scene.write("cscf", rig::request_header(command::MULTIMEDIA_AUTH, SWX, 1), |avps| {
+        avps.application_3gpp(SWX).u32(avp::AUTH_SESSION_STATE, 1);
+        avps.bytes(avp::DESTINATION_REALM, rig::REALM).bytes(avp::USER_NAME, "bob");
+    });
+    let answer = scene.take("cscf").remove(0);
+    assert_eq!((code(&answer), Header::of(&answer).flags), (result::USER_UNKNOWN, flags::PROXIABLE));
+    for id in [avp::VENDOR_SPECIFIC_APPLICATION_ID, avp::AUTH_SESSION_STATE, avp::USER_NAME] {
+        assert_eq!(Avps::of(&answer).every(id).count(), 1, "{id:?}");
+    }
+}
+
+#[test]
+fn a_client_is_sent_only_applications_that_it_advertised() {
+    let scene = &mut failover();
+    scene.connect("scscf", application::CX);
+    for (command, arrives) in [(command::PUSH_NOTIFICATION, 0), (command::PUSH_PROFILE, 1)] {
+        scene.request("hss1", command, |avps| _ = avps.bytes(avp::DESTINATION_HOST, host("scscf")));
+        assert_eq!((scene.take("scscf").len(), scene.take("hss1").len()), (arrives, 1 - arrives));
+    }
+}
+
+#[test]
+fn a_clients_refusal_code_covers_bad_answers_and_failed_redirects() {
+    let mut settings = rig::settings();
+    settings.clients[0].refusal_code = Some(5012);
+    let scene = &mut Scene::new(settings);
+    for (result, avps) in [(result::SUCCESS, &[0, 0, 0, 99, 0, 0, 0, 0][..]), (result::REDIRECT_INDICATION, &[])] {
+        scene.request("cscf", UAR, plain);
+        scene.serve(|_, _, answer| Some(answer.raw(avps)).and(Some(result)));
+        assert_eq!(code(&scene.take("cscf")[0]), 5012, "after {result}");
+    }
+}

@@ -1,0 +1,293 @@
+//! A relay with no sockets among named peers, whose every message a test writes itself.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use diagate::internals::relay::snapshot::ServerSnapshot;
+use diagate::internals::relay::*;
+use diagate::internals::subscribers::table_from_csv;
+use diagate::internals::time::Time;
+use diagate::internals::wire::codes::{application, avp, command, feature, result};
+use diagate::internals::wire::{AnswerScan, Avps, Header, Outcome, Writer, flags};
+
+use crate::rig::{self, REALM, messages};
+
+/// The realm of the peers whose names begin with `west`.
+pub const WEST: &str = "west.example.org";
+pub const SUCCESS: Option<u32> = Some(result::SUCCESS);
+
+#[derive(Default)]
+pub struct Peer {
+    /// The worker, and its id for the connection.
+    pub connection: Option<(usize, ConnectionId)>,
+    /// All that it was sent but capabilities and watchdogs, which it answers by itself.
+    pub inbox: Vec<Vec<u8>>,
+    pub is_frozen: bool,
+}
+
+pub struct Scene {
+    pub now: Time,
+    pub settings: Settings,
+    pub peers: BTreeMap<String, Peer>,
+    plan: Arc<Plan>,
+    workers: Vec<Relay>,
+    table: String,
+    requests: u32,
+}
+
+/// A peer's whole name.
+pub fn host(name: &str) -> String {
+    format!("{name}.{REALM}")
+}
+
+pub fn server(name: &str) -> ServerSettings {
+    ServerSettings::new(&host(name), "memory")
+}
+
+pub fn link() -> Link {
+    Link { remote: ([127, 0, 0, 1], 3868).into(), local_ips: vec![[127, 0, 0, 1].into()], certified: None }
+}
+
+/// Its Result-Code or Experimental-Result-Code.
+pub fn code(answer: &[u8]) -> u32 {
+    match AnswerScan::of(answer).unwrap().outcome {
+        Outcome::Result(code) | Outcome::Experimental(code) => code,
+        other => panic!("an answer with {other:?}"),
+    }
+}
+
+pub fn offer(avps: &mut Writer, features: u64) {
+    avps.group(avp::OC_SUPPORTED_FEATURES, |group| _ = group.u64(avp::OC_FEATURE_VECTOR, features));
+}
+
+/// An overload report: a percentage, or with `feature::RATE` a rate.
+#[derive(Clone, Copy, Debug)]
+pub struct Report {
+    pub scope: u32,
+    pub algorithm: u64,
+    pub amount: u32,
+    pub number: u64,
+    pub seconds: u32,
+}
+
+impl Report {
+    pub fn loss(scope: u32, amount: u32) -> Report {
+        Report { scope, algorithm: feature::LOSS, amount, number: 1, seconds: 86_400 }
+    }
+
+    pub fn write(self, avps: &mut Writer, source: &str) {
+        offer(avps, self.algorithm);
+        let amount = if self.algorithm == feature::RATE { avp::OC_MAXIMUM_RATE } else { avp::OC_REDUCTION_PERCENTAGE };
+        avps.group(avp::OC_OLR, |report| {
+            report.u64(avp::OC_SEQUENCE_NUMBER, self.number).u32(avp::OC_REPORT_TYPE, self.scope);
+            report.u32(amount, self.amount).u32(avp::OC_VALIDITY_DURATION, self.seconds);
+            report.bytes(avp::SOURCE_ID, host(source));
+        });
+    }
+}
+
+impl Scene {
+    /// With the client `cscf` connected, and every server that has an address.
+    pub fn new(settings: Settings) -> Scene {
+        Scene::with(settings, "", 1)
+    }
+
+    /// `rows` are those of a subscriber table.
+    pub fn with(settings: Settings, rows: &str, workers: usize) -> Scene {
+        let table = format!("identity,target\n{rows}");
+        let tables = vec![table_from_csv(table.as_bytes(), &settings.targets()).unwrap().into()];
+        let (plan, now) = (Plan::repeatable(settings.clone(), tables, workers), Time::ZERO);
+        let start = |worker| Relay::new(plan.clone(), Start { worker, seed: 1, unix_time: Duration::ZERO }, now);
+        let workers = (0..workers).map(start).collect();
+        let mut scene = Scene { now, settings, peers: BTreeMap::new(), plan, workers, table, requests: 0 };
+        scene.connect("cscf", application::RELAY);
+        scene
+    }
+
+    pub fn connect(&mut self, name: &str, application: u32) {
+        let worker = self.plan.worker_of_server(&host(name)).unwrap_or(self.peers.len() % self.workers.len());
+        let id = self.workers[worker].handle_accepted(link(), self.now);
+        self.peers.entry(name.into()).or_default().connection = Some((worker, id));
+        let cer = Header { flags: flags::REQUEST, command: command::CAPABILITIES_EXCHANGE, ..Header::default() };
+        self.write(name, cer, |avps| _ = avps.u32(avp::AUTH_APPLICATION_ID, application));
+    }
+
+    pub fn hang_up(&mut self, name: &str) {
+        if let Some((worker, id)) = self.peer(name).connection.take() {
+            self.peer(name).inbox.clear();
+            self.workers[worker].handle_closed(id, "it left", self.now);
+            self.settle();
+        }
+    }
+
+    pub fn peer(&mut self, name: &str) -> &mut Peer {
+        self.peers.entry(name.into()).or_default()
+    }
+
+    pub fn take(&mut self, name: &str) -> Vec<Vec<u8>> {
+        std::mem::take(&mut self.peer(name).inbox)
+    }
+
+    /// Where `avps` has an AVP that is also added here, the relay reads the first, which is theirs.
+    pub fn write(&mut self, name: &str, header: Header, avps: impl FnOnce(&mut Writer)) {
+        let mut message = Vec::new();
+        Writer::message(&mut message, header, |message| {
+            avps(message);
+            message
+                .bytes(avp::ORIGIN_HOST, host(name))
+                .bytes(avp::ORIGIN_REALM, if name.starts_with("west") { WEST } else { REALM });
+        });
+        if let Some((worker, id)) = self.peer(name).connection {
+            self.workers[worker].handle_input(id, &message, self.now);
+            self.settle();
+        }
+    }
+
+    /// A Cx or Sh request, each for a user of its own. Returns its End-to-End id.
+    pub fn request(&mut self, name: &str, command: u32, more: impl FnOnce(&mut Writer)) -> u32 {
+        self.requests += 1;
+        let (id, application) = (self.requests, if command < 306 { application::CX } else { application::SH });
+        self.write(name, rig::request_header(command, application, id), |avps| {
+            more(avps);
+            avps.bytes(avp::DESTINATION_REALM, REALM).bytes(avp::PUBLIC_IDENTITY, format!("sip:user{id}@{REALM}"));
+        });
+        id
+    }
+
+    pub fn answer(&mut self, name: &str, request: &[u8], code: u32, more: impl FnOnce(&mut Writer)) {
+        self.write(name, Header::of(request).answer((3000..4000).contains(&code)), |avps| {
+            more(avps.u32(avp::RESULT_CODE, code));
+        });
+    }
+
+    /// Every peer answers the requests that it has, unless `reply` gives no code. Returns who had one.
+    pub fn serve(&mut self, mut reply: impl FnMut(&str, &[u8], &mut Writer) -> Option<u32>) -> Vec<String> {
+        let is_relayed =
+            |message: &Vec<u8>| Header::of(message).has(flags::PROXIABLE) && Header::of(message).is_request();
+        let mut reached = Vec::new();
+        while let Some((name, request)) =
+            self.peers.iter_mut().filter(|(_, peer)| !peer.is_frozen).find_map(|(name, peer)| {
+                peer.inbox.iter().position(is_relayed).map(|index| (name.clone(), peer.inbox.remove(index)))
+            })
+        {
+            let mut code = None;
+            let avps = Writer::encode(|avps| code = reply(&name, &request, avps));
+            code.inspect(|&code| self.answer(&name, &request, code, |answer| _ = answer.raw(&avps)));
+            reached.push(name);
+        }
+        reached
+    }
+
+    /// So many requests of the client `cscf`, this many seconds apart. Returns how many succeeded at once.
+    pub fn passing(
+        &mut self,
+        (count, gap): (usize, f64),
+        command: u32,
+        asked: impl Fn(&mut Writer),
+        answered: impl Fn(&str, &mut Writer),
+    ) -> usize {
+        let one = |_: &usize| {
+            self.request("cscf", command, &asked);
+            self.serve(|name, _, avps| Some(answered(name, avps)).and(SUCCESS));
+            let answers = self.take("cscf");
+            self.wait(gap);
+            answers.iter().any(|answer| code(answer) == result::SUCCESS)
+        };
+        (0..count).filter(one).count()
+    }
+
+    pub fn wait(&mut self, seconds: f64) {
+        let end = self.now + Duration::from_secs_f64(seconds);
+        while self.now < end {
+            let due = self.workers.iter().map(Relay::poll_deadline).fold(end, Time::min);
+            self.now = due.max(self.now + Duration::from_millis(1));
+            self.workers.iter_mut().for_each(|worker| worker.handle_timeout(self.now));
+            self.settle();
+        }
+    }
+
+    pub fn reload(&mut self, change: impl FnOnce(&mut Settings)) {
+        change(&mut self.settings);
+        let table = table_from_csv(self.table.as_bytes(), &self.settings.targets()).unwrap();
+        self.plan = self.plan.succeed(self.settings.clone(), vec![table.into()]);
+        self.workers.iter_mut().for_each(|worker| worker.handle_plan(self.plan.clone(), self.now));
+        self.settle();
+    }
+
+    pub fn drain(&mut self, name: &str) {
+        self.workers.iter_mut().for_each(|worker| worker.handle_drain(&host(name), true, self.now));
+        self.settle();
+    }
+
+    pub fn shut_down(&mut self) {
+        self.workers.iter_mut().for_each(|worker| worker.handle_shutdown(self.now));
+        self.settle();
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.workers.iter().all(Relay::is_finished)
+    }
+
+    /// Panics unless exactly one worker shows the server.
+    pub fn server(&self, name: &str) -> ServerSnapshot {
+        let servers = self.workers.iter().flat_map(|worker| worker.snapshot(self.now).servers);
+        let [server] = servers.filter(|server| server.host == host(name)).collect::<Vec<_>>().try_into().unwrap();
+        server
+    }
+
+    fn settle(&mut self) {
+        while (0..self.workers.len()).fold(false, |moved, worker| self.drive(worker) | moved) {}
+    }
+
+    /// Returns whether anything happened.
+    fn drive(&mut self, worker: usize) -> bool {
+        let now = self.now;
+        let at = |peers: &BTreeMap<String, Peer>, id| {
+            peers.iter().find(|(_, peer)| peer.connection == Some((worker, id))).map(|(name, _)| name.clone())
+        };
+        if let Some(effect) = self.workers[worker].poll_effect() {
+            match effect {
+                Effect::Dial { server, host } => {
+                    let id = self.workers[worker].handle_dialled(server, Ok(link()), now);
+                    self.peer(host.split('.').next().unwrap()).connection = id.map(|id| (worker, id));
+                }
+                Effect::Close { connection, last_words, .. } => {
+                    if let Some(name) = at(&self.peers, connection) {
+                        self.peer(&name).connection = None;
+                        self.receive(&name, &last_words);
+                    }
+                }
+                Effect::HandOver { worker: to, connection, parcel } => {
+                    let name = connection.and_then(|id| at(&self.peers, id));
+                    let id = self.workers[to].handle_parcel(parcel, now);
+                    name.inspect(|name| self.peer(name).connection = id.map(|id| (to, id)));
+                }
+            }
+        } else if let Some(id) = self.workers[worker].poll_writable() {
+            let output = self.workers[worker].output(id).to_vec();
+            self.workers[worker].handle_written(id, output.len(), now);
+            at(&self.peers, id).inspect(|name| self.receive(name, &output));
+        } else if let Some(to) = (0..self.workers.len()).find(|&to| !self.workers[worker].outbox(to).is_empty()) {
+            let batch = &mut std::mem::take(self.workers[worker].outbox(to));
+            self.workers[to].handle_batch(batch, now);
+        } else {
+            return false;
+        }
+        true
+    }
+
+    fn receive(&mut self, name: &str, bytes: &[u8]) {
+        for message in messages(bytes) {
+            assert_eq!(Avps::of(message).finish(), Ok(()));
+            let header = Header::of(message);
+            if !matches!(header.command, command::CAPABILITIES_EXCHANGE | command::DEVICE_WATCHDOG) {
+                self.peer(name).inbox.push(message.into());
+            } else if header.is_request() && !self.peer(name).is_frozen {
+                self.answer(name, message, result::SUCCESS, |avps| {
+                    _ = avps.u32(avp::AUTH_APPLICATION_ID, application::RELAY)
+                });
+            }
+        }
+    }
+}
