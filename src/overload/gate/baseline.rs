@@ -74,13 +74,14 @@ pub struct Baseline {
     samples: u32,
     crowd: u32,
     summary: Summary,
+    allowed: f32,
 }
 
 impl Default for Baseline {
     fn default() -> Baseline {
         let (costs, cost, troubles, trouble) = Default::default();
         let summary = Summary { mean: PROMISE, p99: PROMISE, slowest: PROMISE, total: PROMISE, variation: 0.0 };
-        Baseline { costs, cost, troubles, trouble, samples: 0, crowd: 0, summary }
+        Baseline { costs, cost, troubles, trouble, samples: 0, crowd: 0, summary, allowed: 2.0 * PROMISE }
     }
 }
 
@@ -110,7 +111,7 @@ impl Baseline {
     /// The latency beyond which an answer is late. Half the promise is kept back, since we hear of it after the fact.
     #[inline]
     pub fn allowed(&self) -> f32 {
-        self.summary.p99 + self.promise() / 2.0
+        self.allowed
     }
 
     /// The same, for a class that may be slower than all that are common.
@@ -172,6 +173,7 @@ impl Baseline {
                 total: seen().map(|class| class.mean).sum::<f32>().max(mean),
                 variation: seen().map(|class| class.weight * class.variance).sum::<f32>() / (weight * mean * mean),
             };
+            self.allowed = self.summary.p99 + self.promise() / 2.0;
         }
     }
 }

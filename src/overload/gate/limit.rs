@@ -85,6 +85,8 @@ pub struct Limit {
     /// The limit with the wide margin and no wall, and the limit in force.
     wide: f32,
     places: u32,
+    /// The server has room while no more than this are pending.
+    room: u32,
     margin: Margin,
     is_growing: bool,
     /// Whether the limit has bound from the start, so that the server has never been seen at ease.
@@ -110,7 +112,7 @@ impl Limit {
         #[rustfmt::skip]
         let limit = Limit {
             trial: Trial::new(epoch), cycles_since_dip: u8::MAX, demand: Demand::Ordinary, wide: INITIAL,
-            places: INITIAL as u32, margin: Margin::Wide, is_growing: true, is_cold: true, born: Time::ZERO, best: 0.0, probe: None, baseline, wall, dip, begun, recent, round,
+            places: INITIAL as u32, room: 1, margin: Margin::Wide, is_growing: true, is_cold: true, born: Time::ZERO, best: 0.0, probe: None, baseline, wall, dip, begun, recent, round,
             round_latency, last_answer, usual_latency, has_bound, peak,
         };
         limit
@@ -169,9 +171,9 @@ impl Limit {
         self.peak = self.peak.max(taken);
         if !is_bound {
             self.last_answer = if taken == 1 { now } else { self.last_answer };
-            return (taken <= self.room(), None);
+            return (taken <= self.room, None);
         }
-        let has_room = self.margin == Margin::Wide && taken.max(self.places) <= self.room();
+        let has_room = self.margin == Margin::Wide && taken.max(self.places) <= self.room;
         let is_trial = self.may_try() && self.trial.is_running() && self.size() > 1.15 * self.tight();
         (has_room, is_trial.then_some(self.margin))
     }
@@ -195,10 +197,8 @@ impl Limit {
                 self.baseline.learn_cost(class, latency, crowd, self.is_cold && place.pending <= INITIAL as u32)
             }
         };
-        // A round holds all answers of one moment, and lasts long enough for the slowest class to appear in it.
-        let shortest = (0.7 * self.baseline.summary().slowest).max(0.5 * self.usual_latency).max(0.002);
-        let fewest = if self.is_starting() { ROUND.min(self.wide) } else { ROUND };
-        if gap > 0.0 && self.round.answers >= fewest && self.round.time >= shortest {
+        // A round holds all answers of one moment.
+        if gap > 0.0 && self.is_round_over() {
             self.end_round(now);
         }
         self.round.add(1.0, cost, gap);
@@ -208,17 +208,20 @@ impl Limit {
         }
         if !is_excused && place.is_held() {
             self.usual_latency += (latency - self.usual_latency) / 16.0;
-            // What used the reserve waited for other priority traffic, which a lower limit would not mend.
-            let leeway = match self.demand {
-                _ if place.had_room => 1.0,
-                _ if place.urgent_try.is_some() && place.pending > self.places => 2.0,
-                Demand::Near => 1.5 * self.baseline.doubt(),
-                _ => self.baseline.doubt(),
-            };
-            let late =
-                (latency > allowed && latency > leeway * self.baseline.allowed_for(class)).then_some(Bound::Latency);
+            let late = (latency > allowed && latency > self.allowed_for(place, class)).then_some(Bound::Latency);
             self.count(place, if outcome == Outcome::Failure { Some(Bound::Failures) } else { late }, now);
         }
+    }
+
+    fn allowed_for(&self, place: &Place, class: Class) -> f32 {
+        let leeway = match self.demand {
+            _ if place.had_room => 1.0,
+            // It waited for other priority traffic in the reserve, which a lower limit would not mend.
+            _ if place.urgent_try.is_some() && place.pending > self.places => 2.0,
+            Demand::Near => 1.5 * self.baseline.doubt(),
+            _ => self.baseline.doubt(),
+        };
+        leeway * self.baseline.allowed_for(class)
     }
 
     /// It is overdue, and later ones have been answered.
@@ -266,6 +269,13 @@ impl Limit {
         }
         self.margin = if self.may_try() { self.trial.margin() } else { Margin::Wide };
         self.resize();
+    }
+
+    /// It lasts long enough for the slowest class to appear in it.
+    fn is_round_over(&self) -> bool {
+        let shortest = (0.7 * self.baseline.summary().slowest).max(0.5 * self.usual_latency).max(0.002);
+        self.round.time >= shortest
+            && self.round.answers >= if self.is_starting() { ROUND.min(self.wide) } else { ROUND }
     }
 
     fn end_round(&mut self, now: Time) {
@@ -410,7 +420,6 @@ impl Limit {
         self.recent.delivered().max(0.0)
     }
 
-    #[inline]
     fn room(&self) -> u32 {
         let share = match self.dip {
             _ if self.wall.is_of_failures() => FAILURE_DIP,
@@ -440,6 +449,7 @@ impl Limit {
 
     fn resize(&mut self) {
         let size = if self.margin == Margin::Tight { self.size().min(self.tight()) } else { self.size() };
-        self.places = if self.dip.is_some() { self.room() } else { (size.round() as u32).max(1) };
+        self.room = self.room();
+        self.places = if self.dip.is_some() { self.room } else { (size.round() as u32).max(1) };
     }
 }

@@ -106,7 +106,7 @@ impl Places {
     /// How long requests have been waiting without any answer, if that may be a pause.
     #[inline]
     pub fn silence(&self, now: Time) -> Option<Duration> {
-        (self.held > 0 && self.pause.1 == 0).then(|| now - self.answered.1)
+        (now > self.answered.1 && self.held > 0 && self.pause.1 == 0).then(|| now - self.answered.1)
     }
 
     /// How long it is since anything was sent or answered.

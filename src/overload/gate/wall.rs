@@ -49,6 +49,9 @@ impl Wall {
     /// server had room then; what was sent before the last cut says nothing of the present limit.
     #[inline]
     pub fn count(&mut self, is_trouble: bool, crowded_at: Option<Time>, usual: (f32, f32), recent: &Tally) -> bool {
+        if !is_trouble && usual.0 == 0.0 && self.excess == 0.0 && self.alarm == 0.0 {
+            return false;
+        }
         self.excess += (f32::from(is_trouble) - usual.0 - self.excess) / (recent.answers / 16.0).clamp(16.0, 256.0);
         if !is_trouble && self.alarm == 0.0 {
             return false;
