@@ -47,7 +47,9 @@ def _storm(folder: Path, preset: str, way: Way, port: int, seconds: int) -> Outc
             relay = lab.start("diagate", BINARY, "run", "--config", lab.write("diagate.toml", config))
             relay.wait_for("its servers", lambda: all(count_sockets(each, "established") for each in servers.values()))
         targets = servers.values() if way == "none" else [port]
-        load = f"--workload registration --poisson --no-spin --emergency 2 --users 100000000 --rate {PRESETS[preset] / 2}"
+        load = (
+            f"--workload registration --poisson --no-spin --emergency 2 --users 100000000 --rate {PRESETS[preset] / 2}"
+        )
         load += f" --rate-at {CALM_SECONDS}s={PRESETS[preset] * TIMES} --warmup {CALM_SECONDS}s --duration {seconds}s"
         load += "".join(f" --connect tcp://127.0.0.1:{target}" for target in targets)
         output = lab.folder / "bench.json"
@@ -68,11 +70,15 @@ def run(folder: Path, seconds: int, plot: Path | None) -> None:
     ways: tuple[Way, ...] = ("diagate", "none", *CAPS)
     cells = [(preset, way) for way in ways for preset in PRESETS]
     with ThreadPoolExecutor(AT_ONCE) as pool:
-        started = {cell: pool.submit(_storm, folder, *cell, FIRST_PORT + 3 * n, seconds) for n, cell in enumerate(cells)}
+        started = {
+            cell: pool.submit(_storm, folder, *cell, FIRST_PORT + 3 * n, seconds) for n, cell in enumerate(cells)
+        }
     outcomes = {cell: future.result() for cell, future in started.items()}
 
     shares: dict[str, tuple[float, float]] = {}
-    print(f"{'':17}{'best cap':>9}{'its /s':>8}{'no relay':>10}{'emergency':>11}{'diagate':>9}{'emergency':>11}{'p99 ms':>8}")
+    print(
+        f"{'':17}{'best cap':>9}{'its /s':>8}{'no relay':>10}{'emergency':>11}{'diagate':>9}{'emergency':>11}{'p99 ms':>8}"
+    )
     for preset in PRESETS:
         best, cap = max((outcomes[preset, cap].per_second, cap) for cap in CAPS)
         alone, ours = outcomes[preset, "none"], outcomes[preset, "diagate"]

@@ -189,3 +189,39 @@ fn a_clients_refusal_code_covers_bad_answers_and_failed_redirects() {
         assert_eq!(code(&scene.take("cscf")[0]), 5012, "after {result}");
     }
 }
+
+#[test]
+fn max_write_bounds_what_a_server_is_written_at_one_moment() {
+    let mut settings = rig::settings();
+    settings.pools[0].servers = vec![ServerSettings { max_write: Some(1024), adaptive_limit: false, ..server("hss1") }];
+    let scene = &mut Scene::new(settings);
+    scene.wait(0.1);
+    scene.peer("hss1").writes.clear();
+    (0..40).for_each(|_| _ = scene.request("cscf", UAR, plain));
+    scene.wait(0.1);
+    let writes = std::mem::take(&mut scene.peer("hss1").writes);
+    let at_once = writes.chunk_by(|a, b| a.0 == b.0).map(|moment| moment.iter().map(|write| write.1).sum::<usize>());
+    assert!(at_once.max().unwrap() <= 1024 && scene.take("hss1").len() == 40, "{writes:?}");
+}
+
+#[test]
+fn an_emergency_at_one_instance_covers_the_users_next_step_at_another() {
+    let mut settings = rig::settings();
+    settings.instances = vec![ServerSettings { agent: true, ..server("dra2") }];
+    settings.pools[0].insert_drmp = true;
+    let (first, second) = (&mut Scene::new(settings.clone()), &mut Scene::new(settings));
+    let alice = |avps: &mut Writer| _ = avps.bytes(avp::PUBLIC_IDENTITY, "sip:alice@x");
+    let level_of_mar = |scene: &mut Scene| {
+        scene.request("cscf", command::MULTIMEDIA_AUTH, alice);
+        let mar = [scene.take("hss1"), scene.take("hss2")].concat().remove(0);
+        Avps::of(&mar).get(avp::DRMP).and_then(|level| level.u32())
+    };
+    assert_eq!(level_of_mar(second), Some(10));
+    first.request("cscf", UAR, |avps| alice(avps.u32(avp::UAR_FLAGS, 1)));
+    let note = first.peer("dra2").watchdogs.pop().unwrap();
+    let state = Avps::of(&note).get(avp::PROXY_STATE).unwrap();
+    second.write("cscf", Header::of(&note), |avps| _ = avps.raw(state.raw));
+    assert_eq!(level_of_mar(second), Some(10), "a client's note was believed");
+    second.write("dra2", Header::of(&note), |avps| _ = avps.raw(state.raw));
+    assert_eq!(level_of_mar(second), Some(2));
+}

@@ -24,6 +24,9 @@ pub struct Peer {
     /// All that it was sent but capabilities and watchdogs, which it answers by itself.
     pub inbox: Vec<Vec<u8>>,
     pub is_frozen: bool,
+    /// When it was written to, and how many bytes.
+    pub writes: Vec<(Time, usize)>,
+    pub watchdogs: Vec<Vec<u8>>,
 }
 
 pub struct Scene {
@@ -278,12 +281,15 @@ impl Scene {
     }
 
     fn receive(&mut self, name: &str, bytes: &[u8]) {
+        let write = (self.now, bytes.len());
+        self.peer(name).writes.push(write);
         for message in messages(bytes) {
             assert_eq!(Avps::of(message).finish(), Ok(()));
             let header = Header::of(message);
             if !matches!(header.command, command::CAPABILITIES_EXCHANGE | command::DEVICE_WATCHDOG) {
                 self.peer(name).inbox.push(message.into());
             } else if header.is_request() && !self.peer(name).is_frozen {
+                self.peer(name).watchdogs.extend((header.command == command::DEVICE_WATCHDOG).then(|| message.into()));
                 self.answer(name, message, result::SUCCESS, |avps| {
                     _ = avps.u32(avp::AUTH_APPLICATION_ID, application::RELAY)
                 });

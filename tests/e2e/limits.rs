@@ -196,3 +196,12 @@ fn strangers_cannot_flood_the_log_or_hide_a_servers_failure_in_it() {
     relay.await_closed("unframeable", 400);
     assert!(relay.process.stderr().lines().count() as f64 <= 120.0 + 20.0 * start.elapsed().as_secs_f64());
 }
+
+#[test]
+fn a_burst_reaches_a_server_with_max_write_whole() {
+    let (_relay, mut cscf, mut hss) = one_server("", "max_write = '1KiB'\nadaptive_limit = false");
+    let requests: Vec<_> = (0..40).map(|user| Message::cx(UAR, &format!("user{user}"))).collect();
+    cscf.write(&requests.iter().flat_map(Message::encode).collect::<Vec<_>>());
+    requests.iter().for_each(|_| drop(hss.serve_one()));
+    requests.iter().for_each(|request| assert_eq!(cscf.answer_to(request).outcome(), ("hss1", 2001)));
+}

@@ -45,11 +45,10 @@ fn tcp_and_sctp_are_joined_in_both_directions() {
 /// hss1 is reached over SCTP at `ip`, and has a request pending when `fail` is called.
 fn assert_failover(ip: &str, fail: impl FnOnce(Peer) -> Option<Peer>) {
     let ((first, address), second) = (sctp_port(ip), Port::listening());
-    // Without resending, only the association's end can move the request.
-    let keys = format!("{UNHURRIED}\nresend = 'none'");
-    let relay = Relay::start(&east(&keys, &[("hss1", &address), ("hss2", &second)]));
+    let relay = Relay::start(&east(UNHURRIED, &[("hss1", &address), ("hss2", &second)]));
     let (mut failing, standby) = (first.open("hss1"), second.open("hss2").serve());
-    let (mut cscf, request) = (relay.client("cscf"), Message::cx(UAR, "alice"));
+    // An unknown command is not repeated for mere silence, so only the association's end can move it.
+    let (mut cscf, request) = (relay.client("cscf"), Message::cx(399, "alice"));
     cscf.send(&request);
     failing.receive();
     let _kept = fail(failing);

@@ -205,7 +205,7 @@ fn every_request_gets_one_answer_and_all_state_is_freed() {
     }
     let seeds = 0..from_environment("DIAGATE_SEEDS").unwrap_or(SEEDS);
     let failed: Vec<u64> = seeds.filter(|&seed| catch_unwind(|| simulate(seed, false)).is_err()).take(10).collect();
-    assert!(failed.is_empty(), "replay each of {failed:?} with DIAGATE_SEED=n cargo test --test simulation random");
+    assert!(failed.is_empty(), "replay each of {failed:?} with DIAGATE_SEED=n cargo test --test simulation random::");
 }
 
 #[test]
