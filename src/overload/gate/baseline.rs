@@ -9,8 +9,9 @@ const PROMISE: f32 = 0.05;
 const P99_DEVIATIONS: f32 = 2.5;
 /// The samples that a mean stands for at most. Heavy tails need about this many to be known within 15%.
 const MEMORY: f32 = 256.0;
-/// A mean of fewer takes any sample, since a crowded server's figure is better than none.
+/// A mean of fewer is little more than a guess.
 const FEW: f32 = 8.0;
+const FIRST: u8 = 20;
 /// With fewer samples of a server that had room, the costs may be those of its queue.
 const ENOUGH: u32 = 50;
 
@@ -71,6 +72,7 @@ pub struct Baseline {
     /// Of 1 for a request that failed or was late, and 0 for any other.
     troubles: [Spread; 2 * Kind::ALL.len()],
     trouble: Spread,
+    sent: [u8; Kind::ALL.len()],
     samples: u32,
     crowd: u32,
     summary: Summary,
@@ -81,7 +83,17 @@ impl Default for Baseline {
     fn default() -> Baseline {
         let (costs, cost, troubles, trouble) = Default::default();
         let summary = Summary { mean: PROMISE, p99: PROMISE, slowest: PROMISE, total: PROMISE, variation: 0.0 };
-        Baseline { costs, cost, troubles, trouble, samples: 0, crowd: 0, summary, allowed: 2.0 * PROMISE }
+        Baseline {
+            costs,
+            cost,
+            troubles,
+            trouble,
+            sent: Default::default(),
+            samples: 0,
+            crowd: 0,
+            summary,
+            allowed: 2.0 * PROMISE,
+        }
     }
 }
 
@@ -129,12 +141,21 @@ impl Baseline {
         self.trouble.mean
     }
 
+    /// Whether a request that is being sent is among the first of its kind. Those count however crowded the server
+    /// is. The first that are answered would be the quickest.
+    #[inline]
+    pub fn is_among_first(&mut self, kind: Kind) -> bool {
+        let sent = &mut self.sent[kind as usize];
+        *sent = sent.saturating_add(1);
+        *sent <= FIRST
+    }
+
     /// Returns the class's cost. `crowd` is what was pending, unless the server had room. `may_do`: it has not been
     /// seen with room, and a cost that is too high is the lesser evil, since it loses no throughput.
     #[inline]
     pub fn learn_cost(&mut self, class: Class, latency: f32, crowd: Option<u32>, may_do: bool) -> f32 {
         let is_new = self.costs[class.index()].weight < FEW;
-        if crowd.is_none() || is_new || may_do && self.cost.weight < MEMORY {
+        if crowd.is_none() || self.costs[class.index()].weight < 2.0 || may_do && self.cost.weight < MEMORY {
             self.costs[class.index()].add(latency);
             self.cost.add(latency);
             self.samples = self.samples.saturating_add(crowd.is_none().into());

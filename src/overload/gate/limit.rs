@@ -60,13 +60,15 @@ struct Dip {
     seen: Tally,
     last_total: f32,
     is_deep: bool,
+    is_first: bool,
 }
 
 /// The limit is doubled, to tell a server that has less capacity from one that has moved further away.
 #[derive(Clone, Copy, Debug, Default)]
 struct Probe {
-    /// With latency for time: while the change sets in, before the doubling, while that sets in, and after.
+    /// While the change sets in, before the doubling, while that sets in, and after.
     parts: [Tally; 4],
+    latencies: [f32; 4],
     part: usize,
 }
 
@@ -94,6 +96,7 @@ pub struct Limit {
     recent: Tally,
     /// The most that was lately delivered while the limit bound.
     best: f32,
+    cycles_since_harm: u8,
     probe: Option<Probe>,
     round: Tally,
     round_latency: f32,
@@ -112,7 +115,7 @@ impl Limit {
         #[rustfmt::skip]
         let limit = Limit {
             trial: Trial::new(epoch), cycles_since_dip: u8::MAX, demand: Demand::Ordinary, wide: INITIAL,
-            places: INITIAL as u32, room: 1, margin: Margin::Wide, is_growing: true, is_cold: true, born: Time::ZERO, best: 0.0, probe: None, baseline, wall, dip, begun, recent, round,
+            places: INITIAL as u32, room: 1, margin: Margin::Wide, is_growing: true, is_cold: true, born: Time::ZERO, best: 0.0, cycles_since_harm: u8::MAX, probe: None, baseline, wall, dip, begun, recent, round,
             round_latency, last_answer, usual_latency, has_bound, peak,
         };
         limit
@@ -165,17 +168,19 @@ impl Limit {
         protected && taken < if self.wall().is_some() { self.size() + 0.5 } else { 1.25 * self.size() + 2.0 } as u32
     }
 
-    /// Returns whether the server has room for it, and the margin that it is a trial of. `is_bound`: others wait.
+    /// Notes on the place what its answer can teach. `is_bound`: others wait.
     #[inline]
-    pub fn handle_sent(&mut self, taken: u32, is_bound: bool, now: Time) -> (bool, Option<Margin>) {
-        self.peak = self.peak.max(taken);
+    pub fn handle_sent(&mut self, place: &mut Place, is_bound: bool, now: Time) {
+        self.peak = self.peak.max(place.pending);
+        place.is_early = self.baseline.is_among_first(place.kind) || self.is_cold && place.pending <= INITIAL as u32;
         if !is_bound {
-            self.last_answer = if taken == 1 { now } else { self.last_answer };
-            return (taken <= self.room, None);
+            self.last_answer = if place.pending == 1 { now } else { self.last_answer };
+            place.had_room = place.pending <= self.room;
+            return;
         }
-        let has_room = self.margin == Margin::Wide && taken.max(self.places) <= self.room;
-        let is_trial = self.may_try() && self.trial.is_running() && self.size() > 1.15 * self.tight();
-        (has_room, is_trial.then_some(self.margin))
+        place.had_room = self.margin == Margin::Wide && place.pending.max(self.places) <= self.room;
+        let is_trial = self.may_try() && self.trial.is_running() && self.size() > UNSTRETCHED * self.tight();
+        place.trial = is_trial.then_some(self.margin);
     }
 
     /// `is_excused`: it sat through a pause of the server's.
@@ -194,7 +199,7 @@ impl Limit {
             Outcome::Failure => self.cost_of_trouble(latency),
             _ => {
                 let crowd = (!place.had_room).then_some(place.pending);
-                self.baseline.learn_cost(class, latency, crowd, self.is_cold && place.pending <= INITIAL as u32)
+                self.baseline.learn_cost(class, latency, crowd, place.is_early)
             }
         };
         // A round holds all answers of one moment.
@@ -241,10 +246,14 @@ impl Limit {
     #[inline]
     fn count(&mut self, place: &Place, trouble: Option<Bound>, now: Time) {
         let class = Class(place.kind, place.is_later);
-        if place.had_room {
+        // Requests that vanish take most of the places of a quick server, and hide that it has room.
+        let is_far_below = 4 * place.pending <= self.places && self.usual_latency < 2.0 * self.baseline.summary().mean;
+        let is_first = place.is_early && place.pending as f32 <= 1.5 * INITIAL && self.is_starting();
+        if place.had_room || is_first || is_far_below && trouble != Some(Bound::Failures) {
             self.baseline.learn_trouble(class, trouble.is_some());
         }
-        let crowded_at = (!place.had_room && self.dip.is_none() && self.probe.is_none()).then_some(place.sent);
+        let crowded_at =
+            (!place.had_room && !place.is_early && self.dip.is_none() && self.probe.is_none()).then_some(place.sent);
         let is_alarm = self.wall.count(trouble.is_some(), crowded_at, self.baseline.trouble(class), &self.recent);
         if let Some(cause) = trouble.filter(|_| is_alarm) {
             let wall = self.wall.cut(self.size().min(self.peak.max(place.pending) as f32), cause, now);
@@ -284,7 +293,7 @@ impl Limit {
         let has_room = latency < UNSTRETCHED * round.work;
         let (costs, is_wide) = (*self.baseline.summary(), self.margin == Margin::Wide && self.dip.is_none());
         self.best = self.delivered().max(if has_bound || !has_room { self.best } else { 0.0 });
-        if is_wide && self.probe(round, latency, has_bound) {
+        if is_wide && self.probe(round, latency, has_bound && !has_room, now) {
             *self = Limit { born: now, wide: self.places as f32, ..Limit::new(self.trial.epoch()) };
             return self.resize();
         }
@@ -338,25 +347,35 @@ impl Limit {
     }
 
     /// Returns whether the server has proved to have room at latencies that its costs call a long queue.
-    fn probe(&mut self, round: Tally, latency: f32, has_bound: bool) -> bool {
-        let is_wanted = has_bound
+    fn probe(&mut self, round: Tally, latency: f32, is_crowded: bool, now: Time) -> bool {
+        let is_wanted = is_crowded
             && !self.wall.is_of_failures()
             && self.baseline.guessed_at().is_none()
             && round.delivered() < self.best / 2.0;
         self.probe = self.probe.filter(|probe| probe.part > 1 || is_wanted).or(is_wanted.then(Probe::default));
-        let Some(Probe { parts, part }) = &mut self.probe else { return false };
-        parts[*part].add(round.answers, round.work, latency);
+        let Some(Probe { parts, latencies, part }) = &mut self.probe else { return false };
+        parts[*part].add(round.answers, round.work, round.time);
+        latencies[*part] += latency;
         *part += usize::from(parts[*part].answers >= if *part % 2 == 0 { self.places as f32 } else { PROBE });
         let ([_, before, _, after], is_over) = (*parts, *part == parts.len());
-        if is_over {
+        let is_no_slower = latencies[3] / after.work < UNSTRETCHED * latencies[1] / before.work;
+        // It may be one that slows down when crowded: a probe has lately done harm, or this one has.
+        if *part == 2 && self.cycles_since_harm < 2 * DIP_STEPS || is_over && after.delivered() < before.delivered() {
+            self.wall.cut(0.6 * self.wall.standing().map_or(self.wide, |(wall, _)| wall), Bound::Throughput, now);
             (self.probe, self.best) = (None, self.delivered());
         }
-        is_over && UNSTRETCHED * after.delivered() > before.delivered()
+        if is_over {
+            (self.probe, self.best) = (None, self.delivered());
+            self.cycles_since_harm = if after.delivered() < before.delivered() { 0 } else { u8::MAX };
+        }
+        // A server that starves its oldest requests also answers the others no slower, but it does not answer all late.
+        is_over && is_no_slower && (after.delivered() > UNSTRETCHED * before.delivered() || self.wall.excess() > 0.8)
     }
 
     fn end_cycle(&mut self) {
         let (peak, costs) = (std::mem::take(&mut self.peak), *self.baseline.summary());
         self.baseline.age(false);
+        self.cycles_since_harm = self.cycles_since_harm.saturating_add(1);
         self.best *= 0.99;
         self.cycles_since_dip = self.cycles_since_dip.saturating_add(1);
         if self.dip.is_some() {
@@ -380,13 +399,24 @@ impl Limit {
         let is_as_busy = dip.seen.answers * self.recent.time > DIP * self.recent.answers * dip.seen.time;
         let is_deep = is_as_busy && total < (1.0 - DIP_FALL) * dip.last_total;
         let goes_on = dip.step < 2 || dip.step < DIP_STEPS && (is_deep || self.is_unsure());
-        self.dip = goes_on.then_some(Dip { step: dip.step + 1, seen: Tally::default(), last_total: total, is_deep });
+        if !goes_on && dip.is_first && self.baseline.usual_trouble() > RARE {
+            // The wall was built before the server's own troubles were known.
+            self.wall = Wall::default();
+        }
+        self.dip =
+            goes_on.then_some(Dip { step: dip.step + 1, seen: Tally::default(), last_total: total, is_deep, ..dip });
         self.baseline.age(is_deep);
     }
 
     fn begin_dip(&mut self, is_doubted: bool) {
         (self.dip, self.cycles_since_dip) = (
-            Some(Dip { step: 1, seen: Tally::default(), is_deep: false, last_total: self.baseline.summary().total }),
+            Some(Dip {
+                step: 1,
+                seen: Tally::default(),
+                is_deep: false,
+                is_first: self.is_cold,
+                last_total: self.baseline.summary().total,
+            }),
             0,
         );
         self.baseline.age(is_doubted);

@@ -260,7 +260,7 @@ impl Gate {
             pacer.count(now);
         }
         let mut place = self.places.take(kind, is_later, urgent_try, now);
-        (place.had_room, place.trial) = self.limit.handle_sent(place.pending, !self.is_idle(), now);
+        self.limit.handle_sent(&mut place, !self.queue.is_empty(), now);
         place
     }
 
@@ -366,7 +366,9 @@ impl Gate {
     /// One more request shows whether the server is slow with all that it has, or has dropped them.
     #[inline]
     fn needs_scout(&self, now: Time) -> bool {
-        self.places.standstill(now).as_secs_f32() > self.limit.baseline().allowed()
+        let baseline = self.limit.baseline();
+        let wait = if self.places.often_vanish() { 2.0 * baseline.summary().p99 } else { baseline.allowed() };
+        self.places.standstill(now).as_secs_f32() > wait
     }
 
     /// Whether a lack of room means overload, rather than a limit that is still growing.

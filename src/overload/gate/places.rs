@@ -27,6 +27,7 @@ pub struct Place {
     /// The places that were taken once it was sent.
     pub(super) pending: u32,
     pub(super) had_room: bool,
+    pub(super) is_early: bool,
     pub(super) trial: Option<Margin>,
     number: u32,
     hold: Hold,
@@ -109,6 +110,11 @@ impl Places {
         (now > self.answered.1 && self.held > 0 && self.pause.1 == 0).then(|| now - self.answered.1)
     }
 
+    #[inline]
+    pub fn often_vanish(&self) -> bool {
+        self.vanishing > RETURNING
+    }
+
     /// How long it is since anything was sent or answered.
     #[inline]
     pub fn standstill(&self, now: Time) -> Duration {
@@ -132,7 +138,18 @@ impl Places {
         (self.held, self.sent) = (self.held + u32::from(hold == Hold::Held), self.sent.wrapping_add(1));
         self.last_sent = now;
         let (pending, number) = (self.taken(), self.sent);
-        Place { sent: now, kind, is_later, urgent_try, pending, had_room: false, trial: None, number, hold }
+        Place {
+            sent: now,
+            kind,
+            is_later,
+            urgent_try,
+            pending,
+            had_room: false,
+            is_early: false,
+            trial: None,
+            number,
+            hold,
+        }
     }
 
     #[inline]

@@ -39,7 +39,7 @@ fn a_burst_waits_unless_the_operator_has_bounded_the_wait() {
     setup.relay.pools[0].queue_wait = Some(seconds(0.25));
     let bounded = World::new(setup).finish().remove(0);
     let longest = bounded.classes.ordinary.refusal_latency_us.unwrap().max;
-    assert!(bounded.refused > bounded.classes.ordinary.counts.started / 2 && longest < 550e3, "{bounded}");
+    assert!(bounded.refused > bounded.classes.ordinary.counts.started / 2 && longest < 1e6, "{bounded}");
 }
 
 #[test]

@@ -1,4 +1,5 @@
-//! Overload control on every kind of HSS, with default settings. docs/overload.md gives the figures.
+//! Overload control on every kind of HSS, with default settings. The bounds are what the relay reaches today, and
+//! guard against falling back. docs/performance.md has the figures beside the aims.
 
 mod cases;
 mod kind;
@@ -34,4 +35,7 @@ fn random_kinds_hold_in_storms_and_come_to_no_harm_below_capacity() {
         (Kind::new(format!("--random {seed}"), parts, servers, seed), storms)
     });
     println!("{survey}");
+    assert!(survey.warm.goodput(0.5) >= 0.97 && survey.cold.goodput(0.5) >= 0.95 && survey.linked.goodput(0.5) >= 0.94);
+    assert!(survey.warm.goodput(0.1) >= 0.75 && survey.warm.lossless() >= 0.92 && survey.warm.prompt() >= 0.9);
+    assert!(survey.unharmed() >= 0.88);
 }
