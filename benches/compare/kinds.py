@@ -76,9 +76,7 @@ def run(folder: Path, seconds: int, plot: Path | None) -> None:
     outcomes = {cell: future.result() for cell, future in started.items()}
 
     shares: dict[str, tuple[float, float]] = {}
-    print(
-        f"{'':17}{'best cap':>9}{'its /s':>8}{'no relay':>10}{'emergency':>11}{'diagate':>9}{'emergency':>11}{'p99 ms':>8}"
-    )
+    print(" " * 17 + " best cap  its /s  no relay  emergency  diagate  emergency  p99 ms")
     for preset in PRESETS:
         best, cap = max((outcomes[preset, cap].per_second, cap) for cap in CAPS)
         alone, ours = outcomes[preset, "none"], outcomes[preset, "diagate"]

@@ -78,7 +78,10 @@ fn a_frozen_server_loses_no_request_and_is_used_again_once_it_has_proved_stable(
 
     scene.peer("hss1").is_frozen = false;
     scene.hang_up("hss1");
-    let mut each_second = (0..40).map(|_| (scene.wait(1.0), reached(scene)).1);
+    let mut each_second = (0..40).map(|_| {
+        scene.wait(1.0);
+        reached(scene)
+    });
     assert!(each_second.by_ref().take(19).all(|reached| reached == ["hss2"]));
     assert_eq!(each_second.last().unwrap(), ["hss1"]);
 }
@@ -185,7 +188,10 @@ fn a_clients_refusal_code_covers_bad_answers_and_failed_redirects() {
     let scene = &mut Scene::new(settings);
     for (result, avps) in [(result::SUCCESS, &[0, 0, 0, 99, 0, 0, 0, 0][..]), (result::REDIRECT_INDICATION, &[])] {
         scene.request("cscf", UAR, plain);
-        scene.serve(|_, _, answer| Some(answer.raw(avps)).and(Some(result)));
+        scene.serve(|_, _, answer| {
+            answer.raw(avps);
+            Some(result)
+        });
         assert_eq!(code(&scene.take("cscf")[0]), 5012, "after {result}");
     }
 }

@@ -51,7 +51,7 @@ fn a_loss_report_for_one_client_does_not_lift_a_rate() {
     scene.connect("other", application::CX);
     scene.request("other", UAR, |avps| offer(avps, feature::LOSS));
     let loss = Report { number: 2, ..Report::loss(HOST, 10) };
-    assert_eq!(scene.serve(|name, _, avps| Some(loss.write(avps, name)).and(SUCCESS)), ["hss1"]);
+    assert_eq!(scene.succeed(|name, avps| loss.write(avps, name)), ["hss1"]);
     let passed = scene.passing((400, 0.0025), UAR, plain, silent);
     assert!((15..=25).contains(&passed), "{passed}");
 }
@@ -62,7 +62,7 @@ fn a_higher_rate_applies_at_once() {
     let emergency = |avps: &mut Writer| _ = avps.u32(avp::UAR_FLAGS, 1);
     deliver(scene, rate(1, 1));
     (0..8).for_each(|_| _ = scene.request("cscf", UAR, emergency));
-    scene.serve(|name, _, avps| Some(rate(1000, 2).write(avps, name)).and(SUCCESS));
+    scene.succeed(|name, avps| rate(1000, 2).write(avps, name));
     scene.wait(0.02);
     scene.take("cscf");
     assert_eq!(scene.passing((50, 0.002), UAR, emergency, silent), 50);
@@ -106,7 +106,8 @@ fn a_cached_redirect_skips_no_report() {
         scene.request("cscf", UAR, |avps| _ = avps.bytes(avp::USER_NAME, "alice"));
         scene.serve(|name, _, avps| {
             if name != "slf" {
-                return Some(report.map(|report| report.write(avps, name))).and(SUCCESS);
+                report.inspect(|report| report.write(avps, name));
+                return SUCCESS;
             }
             avps.bytes(avp::REDIRECT_HOST, format!("aaa://{}", host("hss1")));
             avps.u32(avp::REDIRECT_HOST_USAGE, 6).u32(avp::REDIRECT_MAX_CACHE_TIME, 600);
@@ -125,7 +126,7 @@ fn a_request_that_may_not_be_repeated_is_sent_once_whatever_its_answer() {
         settings.pools[0].resend = resend;
         let scene = &mut Scene::new(settings);
         scene.request("cscf", command::PROFILE_UPDATE, plain);
-        let reached = scene.serve(|_, _, avps| Some(avps.raw(&[0, 0, 0, 99, 0, 0, 0, 0])).and(SUCCESS));
+        let reached = scene.succeed(|_, avps| _ = avps.raw(&[0, 0, 0, 99, 0, 0, 0, 0]));
         assert_eq!((reached.len(), scene.take("cscf").len()), (servers, 1), "{resend:?}");
     }
 }
@@ -181,7 +182,7 @@ fn a_client_is_not_shown_a_servers_source_id() {
         });
     };
     scene.request("cscf", UAR, |avps| features(avps, "cscf"));
-    scene.serve(|name, _, avps| Some(features(avps, name)).and(SUCCESS));
+    scene.succeed(|name, avps| features(avps, name));
     scene.request("hss1", command::PUSH_PROFILE, |avps| {
         features(avps.bytes(avp::DESTINATION_HOST, host("cscf")), "hss1")
     });

@@ -182,6 +182,14 @@ impl Scene {
         reached
     }
 
+    /// Every peer answers 2001, with these AVPs.
+    pub fn succeed(&mut self, more: impl Fn(&str, &mut Writer)) -> Vec<String> {
+        self.serve(|name, _, avps| {
+            more(name, avps);
+            SUCCESS
+        })
+    }
+
     /// So many requests of the client `cscf`, this many seconds apart. Returns how many succeeded at once.
     pub fn passing(
         &mut self,
@@ -192,7 +200,7 @@ impl Scene {
     ) -> usize {
         let one = |_: &usize| {
             self.request("cscf", command, &asked);
-            self.serve(|name, _, avps| Some(answered(name, avps)).and(SUCCESS));
+            self.succeed(&answered);
             let answers = self.take("cscf");
             self.wait(gap);
             answers.iter().any(|answer| code(answer) == result::SUCCESS)

@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use super::baseline::{Baseline, Class, RARE};
+use super::probe::{Finding, Probe};
 use super::trial::{Margin, Tally, Trial};
 use super::wall::Wall;
 use super::{Bound, Outcome, Place};
@@ -37,8 +38,6 @@ const DIP_STEPS: u8 = 8;
 const ROUND: f32 = 10.0;
 /// What is delivered is a mean over so many answers, or this long if that is more: several rounds, and a wave of steps.
 const RECENT: (f32, f32) = (64.0, 0.4);
-/// Each half of a probe takes so many answers. It begins when what is delivered falls below half of the best.
-const PROBE: f32 = 48.0;
 /// While answers take less than this many times their cost, the limit grows by at least 30% in a round.
 const UNSTRETCHED: f32 = 1.15;
 
@@ -60,16 +59,8 @@ struct Dip {
     seen: Tally,
     last_total: f32,
     is_deep: bool,
+    /// The server has never been seen at ease.
     is_first: bool,
-}
-
-/// The limit is doubled, to tell a server that has less capacity from one that has moved further away.
-#[derive(Clone, Copy, Debug, Default)]
-struct Probe {
-    /// While the change sets in, before the doubling, while that sets in, and after.
-    parts: [Tally; 4],
-    latencies: [f32; 4],
-    part: usize,
 }
 
 #[derive(Debug)]
@@ -96,8 +87,7 @@ pub struct Limit {
     recent: Tally,
     /// The most that was lately delivered while the limit bound.
     best: f32,
-    cycles_since_harm: u8,
-    probe: Option<Probe>,
+    probe: Probe,
     round: Tally,
     round_latency: f32,
     last_answer: Time,
@@ -110,15 +100,31 @@ pub struct Limit {
 
 impl Limit {
     pub fn new(epoch: Duration) -> Limit {
-        let (baseline, wall, dip, begun, recent, round, round_latency, last_answer, usual_latency, has_bound, peak) =
-            Default::default();
-        #[rustfmt::skip]
-        let limit = Limit {
-            trial: Trial::new(epoch), cycles_since_dip: u8::MAX, demand: Demand::Ordinary, wide: INITIAL,
-            places: INITIAL as u32, room: 1, margin: Margin::Wide, is_growing: true, is_cold: true, born: Time::ZERO, best: 0.0, cycles_since_harm: u8::MAX, probe: None, baseline, wall, dip, begun, recent, round,
-            round_latency, last_answer, usual_latency, has_bound, peak,
-        };
-        limit
+        Limit {
+            born: Time::ZERO,
+            baseline: Baseline::default(),
+            trial: Trial::new(epoch),
+            wall: Wall::default(),
+            dip: None,
+            cycles_since_dip: u8::MAX,
+            demand: Demand::Ordinary,
+            begun: 0,
+            wide: INITIAL,
+            places: INITIAL as u32,
+            room: 1,
+            margin: Margin::Wide,
+            is_growing: true,
+            is_cold: true,
+            recent: Tally::default(),
+            best: 0.0,
+            probe: Probe::default(),
+            round: Tally::default(),
+            round_latency: 0.0,
+            last_answer: Time::ZERO,
+            usual_latency: 0.0,
+            has_bound: (false, false),
+            peak: 0,
+        }
     }
 
     /// The slow start of a server that is back. Its costs are kept until they prove wrong.
@@ -155,7 +161,7 @@ impl Limit {
 
     #[inline]
     pub fn is_growing(&self) -> bool {
-        self.is_growing && self.wall.standing().is_none() || self.probe.is_some()
+        self.is_growing && self.wall.standing().is_none() || self.probe.is_running()
     }
 
     /// Priority traffic has a reserve, so that it need not wait for an answer, but does not cross a wall.
@@ -252,8 +258,8 @@ impl Limit {
         if place.had_room || is_first || is_far_below && trouble != Some(Bound::Failures) {
             self.baseline.learn_trouble(class, trouble.is_some());
         }
-        let crowded_at =
-            (!place.had_room && !place.is_early && self.dip.is_none() && self.probe.is_none()).then_some(place.sent);
+        let crowded_at = (!place.had_room && !place.is_early && self.dip.is_none() && !self.probe.is_running())
+            .then_some(place.sent);
         let is_alarm = self.wall.count(trouble.is_some(), crowded_at, self.baseline.trouble(class), &self.recent);
         if let Some(cause) = trouble.filter(|_| is_alarm) {
             let wall = self.wall.cut(self.size().min(self.peak.max(place.pending) as f32), cause, now);
@@ -293,9 +299,23 @@ impl Limit {
         let has_room = latency < UNSTRETCHED * round.work;
         let (costs, is_wide) = (*self.baseline.summary(), self.margin == Margin::Wide && self.dip.is_none());
         self.best = self.delivered().max(if has_bound || !has_room { self.best } else { 0.0 });
-        if is_wide && self.probe(round, latency, has_bound && !has_room, now) {
-            *self = Limit { born: now, wide: self.places as f32, ..Limit::new(self.trial.epoch()) };
-            return self.resize();
+        let has_halved = has_bound && !has_room && round.delivered() < self.best / 2.0;
+        let wants_probe = has_halved && !self.wall.is_of_failures() && self.baseline.guessed_at().is_none();
+        let is_all_late = self.wall.excess() > 0.8;
+        match is_wide
+            .then(|| self.probe.handle_round((round, latency), self.places, wants_probe, is_all_late))
+            .flatten()
+        {
+            None => {}
+            Some(Finding::FurtherAway) => {
+                *self = Limit { born: now, wide: self.places as f32, ..Limit::new(self.trial.epoch()) };
+                return self.resize();
+            }
+            Some(Finding::LessCapacity) => self.best = self.delivered(),
+            Some(Finding::SlowsWhenCrowded) => {
+                self.wall.cut(0.6 * self.wall.standing().map_or(self.wide, |(wall, _)| wall), Bound::Throughput, now);
+                self.best = self.delivered();
+            }
         }
         if let Some(dip) = &mut self.dip {
             dip.seen.add(round.answers, round.work, round.time);
@@ -323,7 +343,7 @@ impl Limit {
             _ => queue_for(DELAY),
         };
         let is_spurt = has_bound && has_room && is_wide;
-        // The queue goes partly by the best, or an instance that loses some of its share to another would go on to lose all.
+        // The queue goes partly by the best, or an instance that loses some of its share would go on to lose all.
         let wanted = self.delivered() + queue * (self.best.max(self.delivered()) * self.delivered()).sqrt();
         // A server that drops what it has no room for is never stretched, but delivers far less than it is sent.
         let wanted = if is_spurt && round.delivered() > 0.65 * self.places as f32 {
@@ -332,7 +352,7 @@ impl Limit {
             wanted
         };
         self.is_growing = !has_bound || is_spurt || self.is_starting();
-        if self.probe.is_none() && (wanted > self.wide || has_bound && !has_room && !self.is_starting()) {
+        if !self.probe.is_running() && (wanted > self.wide || has_bound && !has_room && !self.is_starting()) {
             // Once requests queue, a wall may be near: a quarter more for each time that answers can come back.
             let step = if has_room || self.is_starting() {
                 4.0
@@ -346,36 +366,10 @@ impl Limit {
         self.resize();
     }
 
-    /// Returns whether the server has proved to have room at latencies that its costs call a long queue.
-    fn probe(&mut self, round: Tally, latency: f32, is_crowded: bool, now: Time) -> bool {
-        let is_wanted = is_crowded
-            && !self.wall.is_of_failures()
-            && self.baseline.guessed_at().is_none()
-            && round.delivered() < self.best / 2.0;
-        self.probe = self.probe.filter(|probe| probe.part > 1 || is_wanted).or(is_wanted.then(Probe::default));
-        let Some(Probe { parts, latencies, part }) = &mut self.probe else { return false };
-        parts[*part].add(round.answers, round.work, round.time);
-        latencies[*part] += latency;
-        *part += usize::from(parts[*part].answers >= if *part % 2 == 0 { self.places as f32 } else { PROBE });
-        let ([_, before, _, after], is_over) = (*parts, *part == parts.len());
-        let is_no_slower = latencies[3] / after.work < UNSTRETCHED * latencies[1] / before.work;
-        // It may be one that slows down when crowded: a probe has lately done harm, or this one has.
-        if *part == 2 && self.cycles_since_harm < 2 * DIP_STEPS || is_over && after.delivered() < before.delivered() {
-            self.wall.cut(0.6 * self.wall.standing().map_or(self.wide, |(wall, _)| wall), Bound::Throughput, now);
-            (self.probe, self.best) = (None, self.delivered());
-        }
-        if is_over {
-            (self.probe, self.best) = (None, self.delivered());
-            self.cycles_since_harm = if after.delivered() < before.delivered() { 0 } else { u8::MAX };
-        }
-        // A server that starves its oldest requests also answers the others no slower, but it does not answer all late.
-        is_over && is_no_slower && (after.delivered() > UNSTRETCHED * before.delivered() || self.wall.excess() > 0.8)
-    }
-
     fn end_cycle(&mut self) {
         let (peak, costs) = (std::mem::take(&mut self.peak), *self.baseline.summary());
         self.baseline.age(false);
-        self.cycles_since_harm = self.cycles_since_harm.saturating_add(1);
+        self.probe.handle_cycle();
         self.best *= 0.99;
         self.cycles_since_dip = self.cycles_since_dip.saturating_add(1);
         if self.dip.is_some() {
@@ -471,7 +465,7 @@ impl Limit {
     /// More registrations under way than places means that another instance began them. They claim its share.
     fn size(&self) -> f32 {
         match self.wall.standing() {
-            _ if self.probe.is_some_and(|probe| probe.part > 1) => 2.0 * self.wide,
+            _ if self.probe.doubles() => 2.0 * self.wide,
             Some((wall, _)) => wall.max(self.floor()).min(self.wide),
             None => self.wide + (self.begun as f32 - self.wide).clamp(0.0, self.wide) / 2.0,
         }

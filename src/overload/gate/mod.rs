@@ -3,6 +3,7 @@
 mod baseline;
 mod limit;
 mod places;
+mod probe;
 mod queue;
 mod trial;
 mod wall;
