@@ -138,7 +138,7 @@ fn of_linked_instances_only_the_first_by_name_reports_on_the_realm() {
     for (other, reports) in [("zzz.ims.example.org", true), ("aaa.ims.example.org", false)] {
         let mut settings = one_server();
         settings.instances.push(ServerSettings { address: None, ..ServerSettings::new(other, "") });
-        (settings.clients[0].max_rate, settings.clients[0].abates_by_priority) = (Some(100), true);
+        settings.clients[0].max_rate = Some(100);
         let (rig, mut scopes) = (&mut Rig::new(settings, Vec::new(), 1), Vec::new());
         for _ in 0..100 {
             rig.now += Duration::from_millis(10);

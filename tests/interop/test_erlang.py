@@ -83,7 +83,7 @@ def test_its_overload_report_is_obeyed_for_a_cscf_without_doic(lab: Lab, kind: i
     assert len(hss.requests()) == len(answers) - len(refused)
     assert {(answer["name"], result(answer), answer["Origin-Host"]) for answer in refused} == {("UAA", 5012, HOST)}
     assert not any("OC-OLR" in answer or "OC-Supported-Features" in answer for answer in answers)
-    assert {result(answer) for answer in cscf.uar("chief", 50, {"DRMP": [0]})} == {2001}
+    assert {result(answer) for n in range(5) for answer in cscf.uar(f"chief{n}", 10, {"DRMP": [0]})} == {2001}
 
     hss.answer_with(report(kind, 2, 0, seconds=0))
     relay.process.wait_for("the cut ending", lambda: {result(answer) for answer in cscf.uar(count=100)} == {2001})

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::batch::Batch;
 use super::ticket::{Ticket, Verdict};
 use crate::overload::doic::{Features, Group, OwnReports, Report, Scope, Subject};
-use crate::overload::load;
+use crate::overload::{Lane, Stage, load};
 use crate::relay::observe::stats::Reason;
 use crate::relay::observe::trace;
 use crate::relay::peers::connection::{Connection, Connections};
@@ -148,5 +148,6 @@ fn group(ticket: &Ticket) -> Group {
         (Target::Pool(pool), None) => pool.0,
         (Target::Client(_) | Target::Unrouted, None) => u32::MAX,
     };
-    Group { place, lane: (!ticket.sender.abates_by_priority).then_some(ticket.lane) }
+    let lane = Lane::new(ticket.lane.level(), if ticket.lane.is_under_way() { Stage::UnderWay } else { Stage::New });
+    Group { place, lane: (!ticket.sender.abates_by_priority).then_some(lane) }
 }

@@ -27,7 +27,7 @@ def test_status_shows_the_storm_and_keeps_to_a_screen(lab: Lab) -> None:
         rf"{HOST}: ready",
         r"2 emergency +[1-9]\d* +0 +\d+ +-$",
         r"10 ordinary +[1-9]\d* +[1-9]\d* +\d+ +\d+ overload",
-        rf"east +hss2\.{REALM} +up +[1-9]\d* +[\d.]+ ms +\d+/\d+ +\d+ +\d+% +tcp://",
+        rf"east +hss2\.{REALM} +up +[1-9]\d* +[\d.]+ ms +\d+/\d+ +\d+ +[34]\d\d +throughput +\d+% +tcp://",
         rf"hss3\.{REALM} +host .* 30% less",
         rf"hss4\.{REALM} +host .* at most 300/s per client",
         rf"cscf4\.{REALM} +127\.0\.0\.1",
