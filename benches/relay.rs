@@ -31,7 +31,8 @@ fn route(criterion: &mut Criterion) {
         |n| RouteSettings { realm: Some(format!("ims.mnc{n:03}.mcc262.3gppnetwork.org")), ..Default::default() };
     let routes: Vec<_> = (0..8).map(route).collect();
     let last = b"ims.mnc007.mcc262.3gppnetwork.org";
-    criterion.bench_function("route", |bencher| bencher.iter(|| find_route(&routes, black_box(last), application::CX)));
+    let find = || find_route(&routes, black_box(last), application::CX, |_, route| route.serves(rig::CSCF.as_bytes()));
+    criterion.bench_function("route", |bencher| bencher.iter(find));
 }
 
 /// A whole transaction, including the little that the pretend HSS does.

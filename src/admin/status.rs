@@ -70,6 +70,8 @@ pub struct ServerStatus {
     pub address: Option<String>,
     pub state: String,
     pub last_error: Option<String>,
+    /// Why it gets no requests although it is connected.
+    pub unused_because: Option<String>,
     pub weight: u32,
     pub pending: usize,
     pub queued: usize,
@@ -193,6 +195,7 @@ fn server(server: &ServerSnapshot) -> ServerStatus {
         address: server.address.clone(),
         state: state_label(server.state).into(),
         last_error: server.last_error.clone(),
+        unused_because: server.hindrance.clone(),
         weight: server.weight,
         pending: server.pending,
         queued: server.gate.queued,

@@ -48,11 +48,14 @@ pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
 
 fn describe(explanation: &Explanation, settings: &Settings) -> Vec<(&'static str, String)> {
     let route = &settings.relay.routes[explanation.route];
-    let name = |&id: &u32| application::NAMED.iter().find(|named| named.1 == id).map_or(id.to_string(), |n| n.0.into());
+    let name = |&id: &u32| application::label(id);
     let applications = route.applications.as_ref().map(|ids| ids.iter().map(name).collect::<Vec<_>>().join(", "));
     let (realm, applications) =
         (route.realm.as_deref().unwrap_or("*"), applications.unwrap_or("all applications".into()));
     let mut lines = vec![("route", format!("{realm} ({applications})"))];
+    if !route.clients.is_empty() {
+        lines.push(("only from", route.clients.join(", ")));
+    }
     if let Some(table) = route.table.map(|index| &settings.tables[index]) {
         let row = explanation.row.as_ref().map_or("none matches", |row| &row.row);
         lines.push(("row", format!("{row}, in {table}")));

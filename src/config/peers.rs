@@ -75,6 +75,7 @@ impl<'a> Peers<'a> {
         self.settings.relay.clients.push(ClientSettings {
             from: networks(client.from)?,
             require_tls,
+            require_proxiable: client.require_proxiable.unwrap_or(default.require_proxiable),
             trust_priority: client.trust_priority.unwrap_or(default.trust_priority),
             advertise: client.advertise.map(|applications| applications.0),
             action: client.action,

@@ -21,6 +21,7 @@ pub(super) fn config(file: schema::File, folder: &Path) -> Result<Config, Proble
     let node = file.node.ok_or_else(|| Problem::general("[node] is missing; add it, with a host and a realm"))?;
     let mut relay = relay::Settings::new(&node.host.get_ref().0, &node.realm.0);
     relay.watchdog = node.watchdog.map_or(relay.watchdog, |period| period.0);
+    relay.host_ip_addresses = node.host_ip_addresses;
     relay.report_for_servers = node.report_for_servers;
     relay.priority = priority(file.priority)?;
 
@@ -129,6 +130,9 @@ fn add_route(route: schema::Route, settings: &mut net::Settings, folder: &Path) 
     } else if settings.relay.routes.len() == MAX_ROUTES {
         return Err(Problem::at(&route.realm, format!("there can be at most {MAX_ROUTES} routes")));
     }
+    if let Some(list) = route.clients.as_ref().filter(|list| list.get_ref().is_empty()) {
+        return Err(Problem::at(list, "list a client, or leave `clients` out to serve all"));
+    }
     let pool_names = || settings.relay.pools.iter().map(|pool| pool.name.as_str());
     if let Some(pool) = &route.pool
         && !pool_names().any(|name| name.eq_ignore_ascii_case(pool.get_ref()))
@@ -148,6 +152,7 @@ fn add_route(route: schema::Route, settings: &mut net::Settings, folder: &Path) 
         table: route.subscribers.as_ref().map(table_index).transpose()?,
         realm: route.realm.into_inner().0,
         applications: route.applications.map(|applications| applications.0),
+        clients: route.clients.into_iter().flat_map(Spanned::into_inner).map(|pattern| pattern.0).collect(),
         pool: route.pool.map(Spanned::into_inner),
         action: route.action.unwrap_or(default.action),
         redirect_usage: route.redirect_usage.unwrap_or(default.redirect_usage),

@@ -44,6 +44,8 @@ pub(super) struct AdminOnly {
 pub(super) struct Node {
     pub host: Spanned<Name>,
     pub realm: Name,
+    #[serde(default)]
+    pub host_ip_addresses: Vec<IpAddr>,
     pub workers: Option<Number<1, 64>>,
     /// RFC 3539 §3.4.1 forbids less.
     pub watchdog: Option<Period<6000>>,
@@ -89,6 +91,7 @@ pub(super) struct Client {
     pub host: Spanned<Pattern>,
     pub from: Option<Spanned<Vec<Network>>>,
     pub require_tls: Option<bool>,
+    pub require_proxiable: Option<bool>,
     pub trust_priority: Option<bool>,
     pub advertise: Option<Applications>,
     pub action: Option<Action>,
@@ -141,6 +144,7 @@ pub(super) struct Server {
 pub(super) struct Route {
     pub realm: Spanned<Realm>,
     pub applications: Option<Applications>,
+    pub clients: Option<Spanned<Vec<Pattern>>>,
     pub subscribers: Option<Spanned<String>>,
     pub pool: Option<Spanned<String>>,
     pub action: Option<Action>,

@@ -88,7 +88,7 @@ impl TryFrom<String> for Name {
     }
 }
 
-/// A name, `*.suffix` or `*`.
+/// A name, `*.suffix` or `*`. Some CSCFs have a port in their name.
 #[derive(Deserialize)]
 #[serde(try_from = "String")]
 pub(super) struct Pattern(pub String);
@@ -97,12 +97,18 @@ impl TryFrom<String> for Pattern {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let is_valid = text == "*" || Name::try_from(text.strip_prefix("*.").unwrap_or(&text).to_owned()).is_ok();
+        let host =
+            text.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok()).map_or(&*text, |split| split.0);
+        let is_valid = text == "*" || is_name_or_suffix(host);
         is_valid.then_some(Pattern(text)).ok_or(r#"write a host's name, "*.suffix" or "*""#)
     }
 }
 
-/// `None` is `*`.
+fn is_name_or_suffix(text: &str) -> bool {
+    Name::try_from(text.strip_prefix("*.").unwrap_or(text).to_owned()).is_ok()
+}
+
+/// A name or `*.suffix`. `None` is `*`.
 #[derive(Deserialize)]
 #[serde(try_from = "String")]
 pub(super) struct Realm(pub Option<String>);
@@ -114,7 +120,7 @@ impl TryFrom<String> for Realm {
         if text == "*" {
             return Ok(Realm(None));
         }
-        Name::try_from(text).map(|name| Realm(Some(name.0))).map_err(|_| r#"write a realm's whole name, or "*""#)
+        is_name_or_suffix(&text).then_some(Realm(Some(text))).ok_or(r#"write a realm's name, "*.suffix" or "*""#)
     }
 }
 

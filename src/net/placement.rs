@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use crate::lock::lock;
 use crate::relay::Plan;
+use crate::wire::name;
 
 #[derive(Clone, Default)]
 pub(super) struct Placement(Arc<Mutex<State>>);
@@ -48,7 +49,7 @@ impl Lease {
             return worker;
         }
         let State { names, names_on, .. } = &mut *lock(&self.placement.0);
-        let name = self.name.insert(host.to_ascii_lowercase());
+        let name = self.name.insert(name::canonical(host));
         let (worker, claims) = names.entry(name.clone()).or_insert_with(|| {
             let burden = |worker: &usize| (plan.has_pool(*worker), names_on.get(worker).copied().unwrap_or(0));
             let worker = (0..plan.workers).min_by_key(burden).unwrap_or(0);

@@ -1,7 +1,7 @@
 //! Reading a peer's CER or CEA (RFC 6733 §5.3).
 
 use crate::wire::codes::{application, avp, result};
-use crate::wire::{Avp, AvpId, Avps, BadAvp, MAX_IDENTITY_LEN};
+use crate::wire::{Avp, AvpId, Avps, BadAvp, MAX_IDENTITY_LEN, name};
 
 /// Far more than any stack advertises; it bounds what a CER can make us keep.
 const MAX_APPLICATIONS: usize = 256;
@@ -61,7 +61,7 @@ impl Capabilities {
     pub fn parse(message: &[u8], secured: bool) -> Result<Capabilities, Rejection> {
         let avps = Avps::of(message);
         avps.clone().finish()?;
-        let (host, realm) = (name(&avps, avp::ORIGIN_HOST)?, name(&avps, avp::ORIGIN_REALM)?);
+        let (host, realm) = (read_name(&avps, avp::ORIGIN_HOST)?, read_name(&avps, avp::ORIGIN_REALM)?);
 
         let mut security = avps.clone().every(avp::INBAND_SECURITY_ID).peekable();
         if !secured && security.peek().is_some() && !security.any(|id| id.u32() == Some(NO_INBAND_SECURITY)) {
@@ -79,14 +79,14 @@ impl Capabilities {
         Ok(Capabilities { host, realm, applications })
     }
 
-    /// A relay supports everything (RFC 6733 §2.4).
+    /// A relay supports everything (RFC 6733 §2.4). So does a server that accepts our CER and lists nothing.
     #[inline]
     pub fn supports(&self, id: u32) -> bool {
-        self.applications.iter().any(|&own| own == id || own == application::RELAY)
+        self.applications.iter().any(|&own| own == id || own == application::RELAY) || self.applications.is_empty()
     }
 
     pub fn shares_any(&self, ours: &[u32]) -> bool {
-        ours.iter().any(|&id| self.supports(id) || id == application::RELAY && !self.applications.is_empty())
+        !self.applications.is_empty() && ours.iter().any(|&id| self.supports(id) || id == application::RELAY)
     }
 
     pub fn applications(&self) -> &[u32] {
@@ -94,9 +94,9 @@ impl Capabilities {
     }
 }
 
-fn name(avps: &Avps, id: AvpId) -> Result<String, Rejection> {
+fn read_name(avps: &Avps, id: AvpId) -> Result<String, Rejection> {
     let data = avps.get(id).ok_or(Rejection::Missing(id))?.data;
-    if (1..=MAX_IDENTITY_LEN).contains(&data.len()) && data.iter().all(u8::is_ascii_graphic) {
+    if name::is_valid(data) {
         Ok(String::from_utf8_lossy(data).into_owned())
     } else {
         Err(Rejection::InvalidName(id, data[..data.len().min(MAX_IDENTITY_LEN + 1)].to_vec()))

@@ -9,7 +9,6 @@ use crate::wire::{Header, Writer, answer, flags};
 
 /// The block of application ids that IANA hands to vendors, where in practice all traffic is 3GPP's.
 const VENDOR_APPLICATIONS: std::ops::Range<u32> = 0x0100_0000..application::RELAY;
-const BASE_ACCOUNTING: u32 = 3;
 
 #[derive(Debug)]
 pub struct LocalNode {
@@ -88,7 +87,9 @@ impl LocalNode {
             message.address(avp::HOST_IP_ADDRESS, address);
         }
         message.u32(avp::VENDOR_ID, 0).bytes(avp::PRODUCT_NAME, "diagate").u32(avp::ORIGIN_STATE_ID, self.state_id);
-        if applications.iter().any(|id| VENDOR_APPLICATIONS.contains(id)) {
+        // Ro and Rf have the IETF's ids, and 3GPP's AVPs.
+        let is_charging = |id| matches!(id, application::ACCOUNTING | application::CREDIT_CONTROL);
+        if applications.iter().any(|&id| VENDOR_APPLICATIONS.contains(&id) || is_charging(id)) {
             // TS 29.229 §5.6
             message.u32(avp::SUPPORTED_VENDOR_ID, VENDOR_3GPP).u32(avp::SUPPORTED_VENDOR_ID, VENDOR_ETSI);
         }
@@ -99,7 +100,7 @@ impl LocalNode {
     pub fn write_applications(avps: &mut Writer, applications: &[u32]) {
         for &id in applications {
             match id {
-                BASE_ACCOUNTING => avps.u32(avp::ACCT_APPLICATION_ID, id),
+                application::ACCOUNTING => avps.u32(avp::ACCT_APPLICATION_ID, id),
                 _ if VENDOR_APPLICATIONS.contains(&id) => avps.application_3gpp(id),
                 _ => avps.u32(avp::AUTH_APPLICATION_ID, id),
             };

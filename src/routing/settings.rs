@@ -38,10 +38,12 @@ pub enum RedirectUsage {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct RouteSettings {
-    /// `None` takes every realm that no other route names.
+    /// A name or `*.suffix`. `None` takes every realm that no other route does.
     pub realm: Option<String>,
     /// `None` takes every application.
     pub applications: Option<Vec<u32>>,
+    /// Patterns for the names of the peers whose requests it takes. Empty: all.
+    pub clients: Vec<String>,
     /// An index into the tables that the plan is made with.
     pub table: Option<usize>,
     /// A pool's name. Takes the users that no row matches.
@@ -56,6 +58,7 @@ impl Default for RouteSettings {
         RouteSettings {
             realm: None,
             applications: None,
+            clients: Vec::new(),
             table: None,
             pool: None,
             action: Action::default(),

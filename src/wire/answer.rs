@@ -22,7 +22,7 @@ pub fn write(
     more: impl FnOnce(&mut Writer),
 ) {
     let header = Header::of(request);
-    let known_layout = application::is_named(header.application);
+    let known_layout = application::is_familiar(header.application);
     let generic = match outcome {
         Outcome::Result(3000..4000) => true,
         Outcome::Result(5000..) => !known_layout && header.application != application::BASE,

@@ -5,17 +5,49 @@ pub const VENDOR_ETSI: u32 = 13019;
 
 pub mod application {
     pub const BASE: u32 = 0;
+    pub const ACCOUNTING: u32 = 3;
+    pub const CREDIT_CONTROL: u32 = 4;
     pub const CX: u32 = 16_777_216;
     pub const SH: u32 = 16_777_217;
     pub const S6A: u32 = 16_777_251;
+    pub const SWX: u32 = 16_777_265;
     pub const RELAY: u32 = 0xffff_ffff;
 
-    /// The 3GPP applications that have a name in the configuration.
-    pub const NAMED: [(&str, u32); 5] = [("cx", CX), ("dx", CX), ("sh", SH), ("dh", SH), ("s6a", S6A)];
+    /// The interfaces of 3GPP that have a name in the configuration. The usual name of each id comes first.
+    pub const NAMED: [(&str, u32); 22] = [
+        ("cx", CX),
+        ("dx", CX),
+        ("sh", SH),
+        ("dh", SH),
+        ("s6a", S6A),
+        ("s6d", S6A),
+        ("swx", SWX),
+        ("gx", 16_777_238),
+        ("rx", 16_777_236),
+        ("ro", CREDIT_CONTROL),
+        ("gy", CREDIT_CONTROL),
+        ("rf", ACCOUNTING),
+        ("s6b", 16_777_272),
+        ("s6c", 16_777_312),
+        ("s9", 16_777_267),
+        ("s13", 16_777_252),
+        ("sgd", 16_777_313),
+        ("slg", 16_777_255),
+        ("slh", 16_777_291),
+        ("swm", 16_777_264),
+        ("sy", 16_777_302),
+        ("zh", 16_777_221),
+    ];
 
-    /// Whether 3GPP specifies DOIC, DRMP and Load for the application, so that an agent may add them unasked.
+    /// Its name, or else its number.
+    pub fn label(id: u32) -> String {
+        let mut names = NAMED.into_iter().chain([("relay", RELAY)]);
+        names.find(|named| named.1 == id).map_or_else(|| id.to_string(), |named| named.0.into())
+    }
+
+    /// Whether the relay knows the layout of its answers, and that it may add DOIC, DRMP and Load unasked.
     #[inline]
-    pub fn is_named(id: u32) -> bool {
+    pub fn is_familiar(id: u32) -> bool {
         matches!(id, CX | SH | S6A)
     }
 }

@@ -1,6 +1,7 @@
 //! The core without sockets: properties of framing and relaying that hold for any input.
 
 mod lag;
+mod names;
 mod overload;
 mod peers;
 mod reports;

@@ -9,15 +9,13 @@ use diagate::internals::wire::codes::{application, avp, command, result};
 use diagate::internals::wire::{Avps, Header, Writer, flags};
 
 use crate::rig;
-use crate::scene::{SUCCESS, Scene, code, host, server};
+use crate::scene::{SUCCESS, Scene, code, host, plain, server};
 
 fn failover() -> Scene {
     let mut settings = rig::settings();
     settings.pools[0].balance = Balance::Failover;
     Scene::new(settings)
 }
-
-fn plain(_: &mut Writer) {}
 
 /// Who gets a request of the client `cscf`.
 fn reached(scene: &mut Scene) -> Vec<String> {

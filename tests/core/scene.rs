@@ -9,7 +9,7 @@ use diagate::internals::relay::*;
 use diagate::internals::subscribers::table_from_csv;
 use diagate::internals::time::Time;
 use diagate::internals::wire::codes::{application, avp, command, feature, result};
-use diagate::internals::wire::{AnswerScan, Avps, Header, Outcome, Writer, flags};
+use diagate::internals::wire::{AnswerScan, AvpId, Avps, Header, Outcome, Writer, flags, same_identity};
 
 use crate::rig::{self, REALM, messages};
 
@@ -24,6 +24,11 @@ pub struct Peer {
     /// All that it was sent but capabilities and watchdogs, which it answers by itself.
     pub inbox: Vec<Vec<u8>>,
     pub is_frozen: bool,
+    /// Its Origin-Host, if that does not follow from its key.
+    pub host: Option<String>,
+    /// What its CEA lists, if not the relay application.
+    pub applications: Option<Vec<u32>>,
+    pub ignores_watchdogs: bool,
     /// When it was written to, and how many bytes.
     pub writes: Vec<(Time, usize)>,
     pub watchdogs: Vec<Vec<u8>>,
@@ -58,6 +63,26 @@ pub fn code(answer: &[u8]) -> u32 {
         Outcome::Result(code) | Outcome::Experimental(code) => code,
         other => panic!("an answer with {other:?}"),
     }
+}
+
+/// Of the first such AVP.
+pub fn text(message: &[u8], id: AvpId) -> Option<&str> {
+    Avps::of(message).get(id).map(|found| str::from_utf8(found.data).unwrap())
+}
+
+/// Gives a request this Destination-Host.
+pub fn to(name: impl AsRef<[u8]>) -> impl Fn(&mut Writer) {
+    move |avps| _ = avps.bytes(avp::DESTINATION_HOST, &name)
+}
+
+pub fn plain(_: &mut Writer) {}
+
+/// Servers that advertise just these applications, as end nodes do.
+pub fn end_nodes(names: &[&str], applications: &[u32]) -> BTreeMap<String, Peer> {
+    names
+        .iter()
+        .map(|&name| (name.into(), Peer { applications: Some(applications.into()), ..Peer::default() }))
+        .collect()
 }
 
 pub fn offer(avps: &mut Writer, features: u64) {
@@ -98,22 +123,44 @@ impl Scene {
 
     /// `rows` are those of a subscriber table.
     pub fn with(settings: Settings, rows: &str, workers: usize) -> Scene {
+        Scene::among(BTreeMap::new(), settings, rows, workers)
+    }
+
+    /// `peers` are those that differ from the usual.
+    pub fn among(peers: BTreeMap<String, Peer>, settings: Settings, rows: &str, workers: usize) -> Scene {
         let table = format!("identity,target\n{rows}");
         let tables = vec![table_from_csv(table.as_bytes(), &settings.targets()).unwrap().into()];
         let (plan, now) = (Plan::repeatable(settings.clone(), tables, workers), Time::ZERO);
         let start = |worker| Relay::new(plan.clone(), Start { worker, seed: 1, unix_time: Duration::ZERO }, now);
         let workers = (0..workers).map(start).collect();
-        let mut scene = Scene { now, settings, peers: BTreeMap::new(), plan, workers, table, requests: 0 };
+        let mut scene = Scene { now, settings, peers, plan, workers, table, requests: 0 };
         scene.connect("cscf", application::RELAY);
         scene
     }
 
     pub fn connect(&mut self, name: &str, application: u32) {
-        let worker = self.plan.worker_of_server(&host(name)).unwrap_or(self.peers.len() % self.workers.len());
+        let own = self.host_of(name);
+        // As in the running relay, connections of one name meet on one worker.
+        let mut namesakes =
+            self.peers.iter().filter(|(other, _)| same_identity(self.host_of(other).as_bytes(), own.as_bytes()));
+        let beside = namesakes.find_map(|(_, peer)| peer.connection).map(|(worker, _)| worker);
+        let worker = self.plan.worker_of_server(&own).or(beside).unwrap_or(self.peers.len() % self.workers.len());
         let id = self.workers[worker].handle_accepted(link(), self.now);
         self.peers.entry(name.into()).or_default().connection = Some((worker, id));
         let cer = Header { flags: flags::REQUEST, command: command::CAPABILITIES_EXCHANGE, ..Header::default() };
         self.write(name, cer, |avps| _ = avps.u32(avp::AUTH_APPLICATION_ID, application));
+    }
+
+    /// A client whose Origin-Host is `host`. Returns whether it is let in.
+    pub fn connect_as(&mut self, name: &str, host: &str) -> bool {
+        self.peer(name).host = Some(host.into());
+        self.connect(name, application::RELAY);
+        self.wait(0.6);
+        self.peer(name).connection.is_some()
+    }
+
+    fn host_of(&self, name: &str) -> String {
+        self.peers.get(name).and_then(|peer| peer.host.clone()).unwrap_or_else(|| host(name))
     }
 
     pub fn hang_up(&mut self, name: &str) {
@@ -138,7 +185,7 @@ impl Scene {
         Writer::message(&mut message, header, |message| {
             avps(message);
             message
-                .bytes(avp::ORIGIN_HOST, host(name))
+                .bytes(avp::ORIGIN_HOST, self.host_of(name))
                 .bytes(avp::ORIGIN_REALM, if name.starts_with("west") { WEST } else { REALM });
         });
         if let Some((worker, id)) = self.peer(name).connection {
@@ -188,6 +235,19 @@ impl Scene {
             more(name, avps);
             SUCCESS
         })
+    }
+
+    /// One request, which succeeds wherever it arrives. Returns who had it, or else the result that its sender got.
+    pub fn reach(&mut self, name: &str, command: u32, more: impl FnOnce(&mut Writer)) -> String {
+        self.request(name, command, more);
+        self.outcome(name)
+    }
+
+    /// The same for the request that `name` has just sent.
+    pub fn outcome(&mut self, name: &str) -> String {
+        let reached = self.succeed(|_, _| {});
+        let [answer] = &self.take(name)[..] else { panic!("{name} did not get exactly one answer") };
+        if reached.is_empty() { code(answer).to_string() } else { reached.join(" ") }
     }
 
     /// So many requests of the client `cscf`, this many seconds apart. Returns how many succeeded at once.
@@ -297,10 +357,14 @@ impl Scene {
             if !matches!(header.command, command::CAPABILITIES_EXCHANGE | command::DEVICE_WATCHDOG) {
                 self.peer(name).inbox.push(message.into());
             } else if header.is_request() && !self.peer(name).is_frozen {
-                self.peer(name).watchdogs.extend((header.command == command::DEVICE_WATCHDOG).then(|| message.into()));
-                self.answer(name, message, result::SUCCESS, |avps| {
-                    _ = avps.u32(avp::AUTH_APPLICATION_ID, application::RELAY)
-                });
+                let (peer, is_watchdog) = (self.peer(name), header.command == command::DEVICE_WATCHDOG);
+                peer.watchdogs.extend(is_watchdog.then(|| message.into()));
+                let applications = peer.applications.clone().unwrap_or(vec![application::RELAY]);
+                if !(is_watchdog && peer.ignores_watchdogs) {
+                    self.answer(name, message, result::SUCCESS, |avps| {
+                        applications.iter().for_each(|&id| _ = avps.u32(avp::AUTH_APPLICATION_ID, id));
+                    });
+                }
             }
         }
     }

@@ -278,3 +278,32 @@ fn a_restarted_server_replaces_its_half_open_connection_and_takes_over_its_reque
     assert_eq!(cscf.answer_to(&request).outcome(), ("hss1", 2001));
     assert_eq!(restarted.next_seen().flags & RESENT, RESENT);
 }
+
+#[test]
+fn a_relay_behind_nat_gives_the_addresses_that_it_is_told_to() {
+    let port = Port::listening();
+    let relay = Relay::start(&("host_ip_addresses = ['203.0.113.7']\n".to_owned() + &east("", &[("hss1", &port)])));
+    for message in [port.accept("hss1").receive(), relay.dial("cscf").greet()] {
+        let addresses: Vec<_> = message.avps.into_iter().filter(|avp| avp.id == HOST_IP_ADDRESS).collect();
+        assert_eq!(addresses, [Avp::new(HOST_IP_ADDRESS, [0, 1, 203, 0, 113, 7])]);
+    }
+}
+
+#[test]
+fn the_entry_that_the_log_suggests_admits_a_name_with_a_port() {
+    let relay = Relay::start("");
+    assert_eq!(relay.dial("scscf.ims.example.org:6060").greet().result(), 3010);
+    assert!(relay.process.logged("add [[client]]").contains("scscf.ims.example.org:6060"));
+    relay.reload("[[client]]\nhost = 'scscf.ims.example.org:6060'");
+    relay.client("scscf.ims.example.org:6060");
+}
+
+#[test]
+fn the_log_and_the_status_say_why_a_connected_server_is_unused() {
+    let port = Port::listening();
+    let relay = Relay::start(&(route("pool = 'east'\napplications = ['gx']") + &pool("east", "", &[("hss1", &port)])));
+    let _hss = port.open_with("hss1", |cea| cea.describe(&[CX]));
+    let why = "it advertises cx, but the routes are for gx";
+    assert!(relay.process.logged("connected, but unused").contains(why));
+    assert!(relay.folder.run(&format!("status --admin {}", relay.admin)).success().contains(why));
+}

@@ -219,7 +219,7 @@ function drawServers(step) {
     "Held by": ({ bound }) => (bound === "nothing" ? "–" : bound),
     "#Its load": ({ reported_load: load }) => (load === null ? "–" : percent(load)),
     "#Timeouts": (row) => toned("bad", row.events.timeout - row.before.events.timeout, whole(row.events.timeout)),
-    "Address or trouble": (row) => element("span", "faint", (row.state !== "up" && row.last_error) || (row.address ?? "dials in")),
+    "Address or trouble": (row) => element("span", "faint", row.unused_because || (row.state !== "up" && row.last_error) || (row.address ?? "dials in")),
   });
 }
 

@@ -106,7 +106,8 @@ impl View {
             let answers = server.answers.saturating_sub(before.answers);
             let latency = (server.latency_seconds - before.latency_seconds) / answers as f64;
             let failback = server.failback_seconds.map(|left| format!("back in use in {}", seconds(left)));
-            let trouble = server.last_error.as_ref().filter(|_| server.state != "up");
+            let trouble =
+                server.unused_because.as_ref().or(server.last_error.as_ref().filter(|_| server.state != "up"));
             [
                 pool.into(),
                 server.host.clone(),

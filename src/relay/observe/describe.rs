@@ -60,6 +60,7 @@ fn server(peers: &Peers, server: &Server, now: Time) -> ServerSnapshot {
         address: settings.address.clone(),
         state,
         last_error: server.dialler.last_error().map(String::from),
+        hindrance: server.hindrance.clone().filter(|_| connection.is_some()),
         weight: settings.weight,
         pending: connection.map_or(0, |connection| connection.pending.len()),
         gate: server.gate.status(now),

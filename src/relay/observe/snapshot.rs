@@ -55,6 +55,8 @@ pub struct ServerSnapshot {
     pub state: ServerState,
     /// Why the last connection failed or ended. May quote the peer.
     pub last_error: Option<String>,
+    /// Why it gets no requests although it is connected.
+    pub hindrance: Option<String>,
     pub weight: u32,
     pub pending: usize,
     pub gate: crate::overload::gate::Status,

@@ -89,7 +89,7 @@ impl Peers {
             return name;
         };
         let server = &mut self.servers[id];
-        let name = server.host().to_ascii_lowercase();
+        let name = crate::wire::name::canonical(server.host());
         // After an election that we won, the server's own connection opens next.
         let is_outvoted = closure == Closure::Duplicate && connection.peer.is_none();
         if !is_outvoted && server.connection.is_none_or(|current| current == connection.id) {

@@ -77,6 +77,7 @@ pub struct Profile {
     /// A hash of its name.
     pub id: u32,
     pub role: Role,
+    pub require_proxiable: bool,
     pub trust_priority: bool,
     pub trust_reports: bool,
     pub send_reports: bool,
@@ -101,7 +102,7 @@ pub enum Role {
 #[derive(Debug)]
 pub struct Peer {
     pub capabilities: Capabilities,
-    /// Its host in lower case.
+    /// Its host in canonical form.
     pub name: String,
     pub profile: Profile,
     /// An index into the worker's traffic counters.

@@ -130,7 +130,7 @@ impl Peers {
             turn.timers.review_by(turn.now);
             return None;
         }
-        let name = server.host().to_ascii_lowercase();
+        let name = crate::wire::name::canonical(server.host());
         let connection = match result {
             Ok(link) => Some(self.send_cer(turn, id, link)),
             Err(why) => {
@@ -150,7 +150,7 @@ impl Peers {
         let server = &mut self.servers[id];
         let connection = self.connections.insert(link, Session::dialled(until), turn.rng.u32(..), turn.now);
         let applications = turn.plan.advertised(&server.plan.settings.advertise);
-        self.local.write_cer(connection.output.buffer(), &connection.link.local_ips, applications);
+        self.local.write_cer(connection.output.buffer(), turn.plan.host_ips(&connection.link.local_ips), applications);
         (connection.server, connection.opening) = (Some(id), Opening::Dialled(server.plan.settings.address.clone()));
         let connection = connection.id;
         self.connections.writing(connection);

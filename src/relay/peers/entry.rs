@@ -13,7 +13,7 @@ pub enum Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    /// `name` is in lower case, and is not a server's.
+    /// `name` is not a server's.
     pub fn of_client(plan: &'a Plan, name: &str, link: &Link) -> Result<Entry<'a>, Rejection> {
         let entry = plan.settings.clients.iter().find(|client| client.admits(name, link.remote.ip()));
         let entry = entry.filter(|_| !plan.is_own_name(name.as_bytes())).ok_or(Rejection::UnknownPeer)?;
@@ -78,6 +78,7 @@ impl<'a> Entry<'a> {
             Entry::Client(client) => Profile {
                 id,
                 role: Role::Client,
+                require_proxiable: client.require_proxiable,
                 trust_priority: client.trust_priority,
                 trust_reports: false,
                 send_reports: client.send_reports,
@@ -93,6 +94,7 @@ impl<'a> Entry<'a> {
                     (false, true) => Role::Agent,
                     (false, false) => Role::Server,
                 },
+                require_proxiable: true,
                 trust_priority: server.settings.trust_priority,
                 trust_reports: server.settings.trust_reports,
                 send_reports: server.settings.trust_reports,

@@ -7,6 +7,7 @@ pub mod connection;
 mod dialling;
 mod entry;
 mod handover;
+mod hindrance;
 mod opening;
 mod output;
 pub mod pending;

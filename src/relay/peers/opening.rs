@@ -13,7 +13,7 @@ use crate::relay::plan::Plan;
 use crate::relay::turn::Turn;
 use crate::time::Time;
 use crate::wire::codes::avp;
-use crate::wire::{Header, Writer};
+use crate::wire::{Header, Writer, name, same_identity};
 
 /// RFC 6733 §5.6 refuses a peer's second connection. But after a restart its first is half-open and dead, so that
 /// one is sent a watchdog, and is replaced unless something comes back within this time.
@@ -45,7 +45,12 @@ impl Peers {
             (Some(Event::End(ending)), _) => self.end(turn, id, &ending),
             (Some(Event::Answer(capabilities)), _) => self.receive_cea(turn, id, capabilities),
             (Some(Event::Request(cer, _)), Some(peer)) => {
-                self.local.write_cea(connection.output.buffer(), cer, &connection.link.local_ips, Ok(&peer.advertised));
+                self.local.write_cea(
+                    connection.output.buffer(),
+                    cer,
+                    turn.plan.host_ips(&connection.link.local_ips),
+                    Ok(&peer.advertised),
+                );
             }
             (Some(Event::Request(cer, Err(rejection))), None) => self.reject(turn, id, cer, &rejection, None),
             (Some(Event::Request(cer, Ok(capabilities))), None) => {
@@ -57,19 +62,19 @@ impl Peers {
     fn receive_cea(&mut self, turn: &mut Turn, id: ConnectionId, capabilities: Capabilities) {
         let Some(server) = self.connections.get(id).and_then(|connection| connection.server) else { return };
         let plan = self.servers[server].plan.clone();
-        if !capabilities.host.eq_ignore_ascii_case(&plan.settings.host) {
+        if !same_identity(capabilities.host.as_bytes(), plan.settings.host.as_bytes()) {
             let why = format!("the peer at its address is {}; correct the server's host or address", capabilities.host);
             return self.close(turn, id, Closure::WrongIdentity, &why);
         }
         self.open(turn, id, capabilities, Entry::Server(&plan));
-        if let Some(loser) = self.contenders.remove(&plan.settings.host.to_ascii_lowercase()) {
+        if let Some(loser) = self.contenders.remove(&name::canonical(&plan.settings.host)) {
             self.close(turn, loser.connection, Closure::Duplicate, "it won the election, so our connection stays");
         }
     }
 
     /// Answers the CER, or holds it until another connection's fate is known.
     fn consider(&mut self, turn: &mut Turn, mut contender: Contender, is_new: bool) {
-        let (id, name) = (contender.connection, contender.capabilities.host.to_ascii_lowercase());
+        let (id, name) = (contender.connection, name::canonical(&contender.capabilities.host));
         let entry = match self.authorise(turn.plan, &name, &contender) {
             Ok(entry) if !self.contenders.contains_key(&name) => entry,
             verdict => {
@@ -97,7 +102,7 @@ impl Peers {
                 turn.timers.review_by(challenged + CHALLENGE);
                 self.contenders.insert(name, contender);
                 return;
-            } else if is_open && incumbent.last_heard > challenged {
+            } else if is_open && incumbent.last_heard >= challenged {
                 return self.reject(turn, id, contender.cer, &Rejection::Duplicate, Some(&contender.capabilities.host));
             }
             if let Some(server) = incumbent.server {
@@ -106,7 +111,7 @@ impl Peers {
             let incumbent = incumbent.id;
             self.close(turn, incumbent, Closure::Duplicate, "it has connected anew");
         }
-        if let Some(ours) = awaited.filter(|_| wins_election(&turn.plan.settings.host, &name)) {
+        if let Some(ours) = awaited.filter(|_| wins_election(&turn.plan.settings.host, &contender.capabilities.host)) {
             self.close(turn, ours, Closure::Duplicate, "we won the election, so its connection stays");
         } else if is_dialling && contender.challenged.is_none() {
             self.contenders.insert(name, contender);
@@ -114,7 +119,12 @@ impl Peers {
         }
         if let Some(connection) = self.connections.writing(id) {
             let advertised = turn.plan.advertised(entry.advertise());
-            self.local.write_cea(connection.output.buffer(), contender.cer, &connection.link.local_ips, Ok(advertised));
+            self.local.write_cea(
+                connection.output.buffer(),
+                contender.cer,
+                turn.plan.host_ips(&connection.link.local_ips),
+                Ok(advertised),
+            );
         }
         self.open(turn, id, contender.capabilities, entry);
     }
@@ -148,7 +158,12 @@ impl Peers {
 
     fn reject(&mut self, turn: &mut Turn, id: ConnectionId, cer: Header, rejection: &Rejection, host: Option<&str>) {
         let Some(connection) = self.connections.get_mut(id) else { return };
-        self.local.write_cea(connection.output.buffer(), cer, &connection.link.local_ips, Err(rejection));
+        self.local.write_cea(
+            connection.output.buffer(),
+            cer,
+            turn.plan.host_ips(&connection.link.local_ips),
+            Err(rejection),
+        );
         let (source, host) = (connection.link.remote.ip(), host.unwrap_or("it"));
         let network = ipnet::IpNet::from(source);
         let (closure, remedy) = match rejection {
@@ -191,7 +206,7 @@ impl Peers {
         if reopening {
             connection.session.probe(&mut self.local, connection.output.buffer(), turn.now);
         }
-        turn.timers.review_by(connection.session.deadline());
+        turn.timers.review_by(connection.session.deadline().min(connection.server.map_or(Time::NEVER, |_| turn.now)));
         let log = if connection.server.is_some() { &mut turn.observer.log } else { &mut turn.observer.client_log };
         if log.allows(turn.now) {
             tracing::info!(peer = connection.describe(), "{} connected", entry.noun());
@@ -215,7 +230,7 @@ impl Peers {
             })
         };
         connection.peer = Some(Arc::new(Peer {
-            name: capabilities.host.to_ascii_lowercase(),
+            name: name::canonical(&capabilities.host),
             profile: entry.profile(turn.plan.hash_name(capabilities.host.as_bytes()) as u32),
             traffic,
             advertised: turn.plan.advertised(entry.advertise()).to_vec(),

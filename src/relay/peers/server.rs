@@ -25,6 +25,8 @@ pub struct Server {
     pub tenure: Tenure,
     /// By the operator's command.
     pub drained: bool,
+    /// Why it gets no requests although it is connected, as of the last review.
+    pub hindrance: Option<String>,
     /// Its host and peer reports.
     pub reports: Reports,
     pub load: Option<ReportedLoad>,
@@ -61,6 +63,7 @@ impl Server {
             gate: Gate::new(plan.gate, epoch),
             tenure: Tenure::Ours,
             drained: false,
+            hindrance: None,
             reports: Reports::default(),
             load: None,
             share: Share { position: 0.0, stride: 1.0 },

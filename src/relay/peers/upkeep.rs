@@ -157,6 +157,7 @@ impl Peers {
             Tenure::Arriving { until } if turn.now < until && !is_connected => turn.timers.review_by(until),
             Tenure::Ours | Tenure::Arriving { .. } => {
                 server.tenure = Tenure::Ours;
+                self.note_hindrance(turn, id);
                 self.dial_if_due(turn, id);
             }
             Tenure::Departing => self.continue_departing(turn, id),

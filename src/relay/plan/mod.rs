@@ -6,6 +6,7 @@ pub mod settings;
 mod shared;
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,7 +21,7 @@ use crate::overload::{Lane, Stage, gate};
 use crate::routing::{Balance, PoolId, ServerId, rendezvous};
 use crate::subscribers::Table;
 use crate::wire::codes::{application, avp, feature};
-use crate::wire::{MAX_IDENTITY_LEN, Writer, same_identity};
+use crate::wire::{Writer, name, same_identity};
 
 /// Where a request is to go.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -58,7 +59,7 @@ pub struct Plan {
     /// The OC-Supported-Features that we send for clients that have none, encoded.
     pub(super) doic_offer: Vec<u8>,
     pub(super) shared: Arc<Shared>,
-    /// In lower case.
+    /// By canonical name.
     servers_by_host: HashMap<Box<[u8]>, ServerId, RandomState>,
     /// Also those of earlier plans, since a server that comes back may still be connected.
     known_servers: Arc<HashMap<String, (ServerId, usize)>>,
@@ -72,6 +73,8 @@ pub struct PoolPlan {
     pub servers: Vec<ServerId>,
     pub worker: usize,
     pub is_instances: bool,
+    /// The applications that routes may send to it. `None`: all.
+    pub routed: Option<Vec<u32>>,
 }
 
 #[derive(Debug)]
@@ -146,12 +149,12 @@ impl Plan {
 
     #[inline]
     pub(super) fn server_named(&self, host: &[u8]) -> Option<ServerId> {
-        let folded = || in_lower_case(host, |host| self.servers_by_host.get(host).copied());
+        let folded = || name::with_canonical(host, |host| self.servers_by_host.get(host).copied());
         self.servers_by_host.get(host).copied().or_else(folded)
     }
 
     pub(super) fn client_named(&self, host: &[u8]) -> Option<Address> {
-        in_lower_case(host, |host| self.shared.client(host))
+        name::with_canonical(host, |host| self.shared.client(host))
     }
 
     #[inline]
@@ -165,9 +168,9 @@ impl Plan {
         self.shared.hash(bytes)
     }
 
-    /// Of a host or realm, ignoring case.
+    /// Of a host or realm, however it is spelled.
     pub(super) fn hash_name(&self, name: &[u8]) -> u64 {
-        in_lower_case(name, |name| self.hash(name))
+        name::with_canonical(name, |name| self.hash(name))
     }
 
     /// The lane of a new request with no mark.
@@ -177,6 +180,11 @@ impl Plan {
 
     pub(super) fn advertised<'a>(&'a self, chosen: &'a Option<Vec<u32>>) -> &'a [u32] {
         chosen.as_deref().unwrap_or(&self.applications)
+    }
+
+    /// For Host-IP-Address. `local` are the connection's own.
+    pub(super) fn host_ips<'a>(&'a self, local: &'a [IpAddr]) -> &'a [IpAddr] {
+        if self.settings.host_ip_addresses.is_empty() { local } else { &self.settings.host_ip_addresses }
     }
 
     fn build(settings: Settings, tables: Vec<Arc<Table>>, workers: usize, previous: Option<&Plan>) -> Plan {
@@ -230,7 +238,8 @@ impl Plan {
             id
         };
         let servers = settings.servers.iter().map(&mut id_of).collect();
-        let pool = Arc::new(PoolPlan { id, settings, servers, worker, is_instances });
+        let routed = if is_instances { Some(Vec::new()) } else { routed_to(&self.settings, &settings.name) };
+        let pool = Arc::new(PoolPlan { id, settings, servers, worker, is_instances, routed });
         for (&id, server) in pool.servers.iter().zip(&pool.settings.servers) {
             let host_avp = Writer::encode(|avps| {
                 avps.bytes(avp::DESTINATION_HOST, &server.host);
@@ -247,7 +256,7 @@ impl Plan {
             };
             let plan = ServerPlan { id, settings: server.clone(), gate, pool: pool.clone(), hash_seed, host_avp };
             self.servers.insert(id, Arc::new(plan));
-            self.servers_by_host.insert(server.host.to_ascii_lowercase().into_bytes().into(), id);
+            self.servers_by_host.insert(name::canonical(&server.host).into_bytes().into(), id);
         }
         self.pools.insert(id, pool);
         id
@@ -271,11 +280,11 @@ impl Plan {
     }
 }
 
-/// Some CSCFs do not take the relay id to cover Cx, so a route for all applications names those that we know.
+/// Kamailio does not take the relay id to cover anything, so a route for all applications names those that we know.
 fn routed_applications(settings: &Settings) -> Vec<u32> {
-    const KNOWN: &[u32] = &[application::CX, application::SH, application::S6A];
+    let known = application::NAMED.map(|(_, id)| id);
     let mut applications = vec![application::RELAY];
-    for &id in settings.routes.iter().flat_map(|route| route.applications.as_deref().unwrap_or(KNOWN)) {
+    for &id in settings.routes.iter().flat_map(|route| route.applications.as_deref().unwrap_or(&known)) {
         if !applications.contains(&id) {
             applications.push(id);
         }
@@ -283,13 +292,15 @@ fn routed_applications(settings: &Settings) -> Vec<u32> {
     applications
 }
 
-/// A name that is too long to be one is passed on as it is.
-fn in_lower_case<T>(name: &[u8], with: impl FnOnce(&[u8]) -> T) -> T {
-    if !name.iter().any(u8::is_ascii_uppercase) || name.len() > MAX_IDENTITY_LEN {
-        return with(name);
+/// A table may name any pool.
+fn routed_to(settings: &Settings, pool: &str) -> Option<Vec<u32>> {
+    let mut applications = Vec::new();
+    for route in &settings.routes {
+        if route.table.is_some() || route.pool.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(pool)) {
+            applications.extend(route.applications.as_ref()?);
+        }
     }
-    let buffer = &mut [0; MAX_IDENTITY_LEN][..name.len()];
-    buffer.copy_from_slice(name);
-    buffer.make_ascii_lowercase();
-    with(buffer)
+    applications.sort_unstable();
+    applications.dedup();
+    Some(applications)
 }

@@ -8,12 +8,15 @@ use serde::Deserialize;
 
 use crate::overload::PriorityPolicy;
 use crate::routing::{Action, Balance, RouteSettings};
+use crate::wire::name;
 
 /// Host and pool names are unique across pools and instances, ignoring case, and every route's pool exists.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub host: String,
     pub realm: String,
+    /// For Host-IP-Address. Empty: those of each connection.
+    pub host_ip_addresses: Vec<IpAddr>,
     /// Twinit of RFC 3539: at least 6 s.
     pub watchdog: Duration,
     /// The first match wins.
@@ -21,7 +24,7 @@ pub struct Settings {
     pub pools: Vec<PoolSettings>,
     /// Other diagate instances, which are handed the requests for clients that are not connected here.
     pub instances: Vec<ServerSettings>,
-    /// The first match wins, and a named realm comes before any route for every realm.
+    /// The closest match of the realm wins, and then the first.
     pub routes: Vec<RouteSettings>,
     pub priority: PriorityPolicy,
     /// Whether to send DOIC host and realm reports for servers that send none. Only one instance may.
@@ -36,6 +39,7 @@ impl Settings {
         Settings {
             host: host.into(),
             realm: realm.into(),
+            host_ip_addresses: Vec::new(),
             watchdog: Duration::from_secs(30),
             clients: Vec::new(),
             pools: Vec::new(),
@@ -61,6 +65,8 @@ pub struct ClientSettings {
     /// Empty: from anywhere.
     pub from: Vec<IpNet>,
     pub require_tls: bool,
+    /// If false, its requests are relayed even without the P bit.
+    pub require_proxiable: bool,
     pub trust_priority: bool,
     /// The applications in our CEA. `None`: the relay id and all that are routed.
     pub advertise: Option<Vec<u32>>,
@@ -83,6 +89,7 @@ impl ClientSettings {
             host: host.into(),
             from: Vec::new(),
             require_tls: false,
+            require_proxiable: true,
             trust_priority: true,
             advertise: None,
             action: None,
@@ -93,11 +100,9 @@ impl ClientSettings {
         }
     }
 
-    /// `host` is in lower case.
     pub fn admits(&self, host: &str, source: IpAddr) -> bool {
-        let pattern = self.host.to_ascii_lowercase();
-        let named = pattern.strip_prefix('*').map_or(host == pattern, |suffix| host.ends_with(suffix));
-        named && (self.from.is_empty() || self.from.iter().any(|network| network.contains(&source)))
+        name::matches(&self.host, host.as_bytes())
+            && (self.from.is_empty() || self.from.iter().any(|network| network.contains(&source)))
     }
 }
 

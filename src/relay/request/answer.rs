@@ -121,9 +121,9 @@ impl<'a> Answer<'a> {
     pub fn write(&self, out: &mut Vec<u8>, plan: &Plan, held: &Held, features: &mut Vec<u8>) {
         let (scan, doic) = (&self.scan, &held.ticket.doic);
         let (request, header) = (Header::of(held.parts().0), Header::of(self.message));
-        // Both ids are restored, since Kamailio matches on either.
+        // Both ids are restored, since Kamailio matches on either. A request without P gets an answer without.
         let header = Header {
-            flags: header.flags & !flags::RETRANSMITTED,
+            flags: header.flags & !(flags::RETRANSMITTED | !request.flags & flags::PROXIABLE),
             hop_by_hop: request.hop_by_hop,
             end_to_end: request.end_to_end,
             ..header

@@ -97,7 +97,7 @@ impl Courier {
                 }
             });
         }
-        if ticket.sender.send_reports && application::is_named(Header::of(&out[start..]).application) {
+        if ticket.sender.send_reports && application::is_familiar(Header::of(&out[start..]).application) {
             Writer::extend(out, start, |avps| {
                 avps.raw(&self.load_report);
             });

@@ -9,7 +9,7 @@ use crate::relay::plan::{Plan, ServerPlan};
 use crate::relay::turn::Turn;
 use crate::wire::codes::{application, avp};
 use crate::wire::edit::{Edit, copy_avps};
-use crate::wire::{HEADER_LEN, Header, Writer, flags, same_identity};
+use crate::wire::{HEADER_LEN, Header, Writer, flags};
 
 /// What becomes of each kind of AVP. A replacement for one that is absent is appended.
 struct Changes<'a> {
@@ -79,10 +79,10 @@ fn write_request(
         if !ticket.keeps_host {
             changes.host = if is_final { Edit::Replace(&server.host_avp) } else { Edit::Remove };
         }
-        if is_final && !same_identity(scan.destination_realm.of(message), to.capabilities.realm.as_bytes()) {
+        if is_final && !is_spelled_as(scan.destination_realm.of(message), &to.capabilities.realm) {
             changes.realm = Edit::Replace(&to.realm_avp);
         }
-        if to.profile.trust_reports && !ticket.doic.reacts && application::is_named(header.application) {
+        if to.profile.trust_reports && !ticket.doic.reacts && application::is_familiar(header.application) {
             changes.features = Edit::Replace(&plan.doic_offer);
         }
         insert_drmp = server.pool.settings.insert_drmp && !(scan.drmp.is_present() && ticket.sender.trust_priority);
@@ -100,7 +100,8 @@ fn write_request(
         changes.features = Edit::Replace(scratch);
     }
 
-    let flags = header.flags | if ticket.resent { flags::RETRANSMITTED } else { 0 };
+    // P is missing only if the sender is excused, which the next node does not know.
+    let flags = header.flags | flags::PROXIABLE | if ticket.resent { flags::RETRANSMITTED } else { 0 };
     Writer::message(out, Header { flags, hop_by_hop, ..header }, |request| {
         let spans = [scan.destination_host, scan.destination_realm, scan.drmp, scan.supported_features];
         let list = [changes.host, changes.realm, changes.drmp, changes.features];
@@ -119,6 +120,12 @@ fn write_request(
         }
         request.raw(route_record);
     });
+}
+
+/// To freeDiameter, a name with a final dot is another name.
+#[inline]
+fn is_spelled_as(given: &[u8], own: &str) -> bool {
+    given == own.as_bytes() || given.eq_ignore_ascii_case(own.as_bytes())
 }
 
 impl<'a> Changes<'a> {

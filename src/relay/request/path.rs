@@ -52,7 +52,8 @@ impl Requests {
         let group = &mut arrivals[..messages.len()];
         for (arrival, message) in group.iter_mut().zip(messages) {
             arrival.read(turn.plan, message);
-            arrival.routing = self.router.prepare(turn.plan, arrival.kind, message, &arrival.scan);
+            arrival.routing =
+                self.router.prepare(turn.plan, peer.name.as_bytes(), arrival.kind, message, &arrival.scan);
         }
         if group.len() > 1 {
             std::hint::black_box(group.iter().fold(0, |sum, arrival| sum ^ arrival.warm(turn.plan)));

@@ -58,7 +58,8 @@ impl Refusal {
         match self {
             Refusal::Plain(Reason::ApplicationNotServed) => {
                 let realm = request.scan.destination_realm.of(request.message);
-                let routes = plan.settings.routes.iter().filter(|route| route.covers(realm));
+                let routes =
+                    plan.settings.routes.iter().filter(|route| route.covers(realm) && route.serves(request.sender()));
                 write_supported(avps, routes.flat_map(|route| route.applications.clone()).flatten().collect());
             }
             Refusal::Plain(Reason::NoIdentity) => {

@@ -8,7 +8,8 @@ use crate::relay::plan::{Plan, Target};
 use crate::relay::turn::Turn;
 use crate::routing::{NoRoute, find_route, identities};
 use crate::subscribers::{Found, Key, Scratch, Table};
-use crate::wire::{Header, Kind, RequestScan, flags};
+use crate::wire::codes::application;
+use crate::wire::{Header, Kind, RequestScan, flags, name};
 
 /// What is known before a table is touched.
 #[derive(Clone, Copy)]
@@ -39,9 +40,10 @@ pub struct Router {
 
 impl Router {
     #[inline]
-    pub fn prepare(&mut self, plan: &Plan, kind: Kind, message: &[u8], scan: &RequestScan) -> Routing {
+    pub fn prepare(&mut self, plan: &Plan, sender: &[u8], kind: Kind, message: &[u8], scan: &RequestScan) -> Routing {
         let realm = scan.destination_realm.of(message);
-        let route = find_route(&plan.settings.routes, realm, Header::of(message).application);
+        let route =
+            find_route(&plan.settings.routes, realm, Header::of(message).application, |_, route| route.serves(sender));
         let keys = table_of(plan, route).map_or_else(Default::default, |(_, table)| {
             let mut prepare = |identity| table.prepare(identity, &mut self.scratch);
             identities::main(kind, message, scan).map(|identity| identity.map(&mut prepare).unwrap_or_default())
@@ -65,7 +67,7 @@ impl Router {
     /// For a request that needs a server after a reload.
     #[cold]
     pub fn route_again(&mut self, turn: &mut Turn, request: &mut Request) -> Next {
-        let routing = self.prepare(turn.plan, request.ticket.kind, request.message, request.scan);
+        let routing = self.prepare(turn.plan, request.sender(), request.ticket.kind, request.message, request.scan);
         request.ticket.redirects.cached_by = None;
         self.route(turn, request, &routing).1.map_or_else(Next::from, |()| Next::Locate)
     }
@@ -109,7 +111,9 @@ fn set_target(
         return Err(Reason::InvalidHeader);
     } else if scan.has_visited(message, &plan.settings.host) {
         return Err(Reason::Loop);
-    } else if !header.has(flags::PROXIABLE) {
+    } else if !header.has(flags::PROXIABLE)
+        && (request.ticket.sender.require_proxiable || header.application == application::BASE)
+    {
         return Err(Reason::NotRelayable);
     } else if !scan.destination_realm.is_present() {
         let for_another = scan.destination_host.get(message).is_some_and(|host| !plan.is_own_name(host));
@@ -155,9 +159,7 @@ fn by_host(plan: &Plan, ticket: &Ticket, host: &[u8], server: Option<Target>) ->
     if server.is_some() && role != Role::Instance {
         return Ok(server);
     }
-    // PyHSS takes the name from the S-CSCF's SIP URI, port included.
-    let without_port = &host[..memchr::memchr(b':', host).unwrap_or(host.len())];
-    if let Some(address) = plan.client_named(without_port) {
+    if let Some(address) = plan.client_named(host).or_else(|| plan.client_named(name::without_port(host)?)) {
         return Ok(Some(Target::Client(address)));
     }
     match role {

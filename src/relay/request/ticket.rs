@@ -10,7 +10,7 @@ use crate::relay::peers::connection::{Address, Profile, Role};
 use crate::relay::plan::Target;
 use crate::routing::{PoolId, ServerId, ServerList, Sort};
 use crate::time::Time;
-use crate::wire::{Avps, Kind, Outcome, RequestScan};
+use crate::wire::{Avps, Kind, Outcome, RequestScan, same_identity};
 
 /// What the sender said of DOIC. Nothing, if it may not see reports.
 #[derive(Clone, Copy, Debug, Default)]
@@ -117,11 +117,17 @@ pub struct Request<'a> {
     pub ticket: Ticket,
 }
 
-impl Request<'_> {
+impl<'a> Request<'a> {
+    /// The name of the peer that it came from.
+    #[inline]
+    pub fn sender(&self) -> &'a [u8] {
+        Avps::new(self.route_record).next().map_or(&[], |record| record.data)
+    }
+
     /// Whether it came from `host`, or passed it earlier (RFC 6733 §6.1.7).
     #[inline]
     pub fn has_visited(&self, host: &str) -> bool {
-        let is_sender = || Avps::new(self.route_record).any(|hop| hop.data.eq_ignore_ascii_case(host.as_bytes()));
+        let is_sender = || same_identity(self.sender(), host.as_bytes());
         self.ticket.sender.role != Role::Client && is_sender() || self.scan.has_visited(self.message, host)
     }
 }

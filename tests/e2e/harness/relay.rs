@@ -51,7 +51,7 @@ impl Folder {
         let unless = |given: bool, default: &str| if given { String::new() } else { default.into() };
         let parts = [
             format!("[node]\nrealm = '{REALM}'"),
-            unless(config.starts_with("host"), "host = 'dra1.ims.example.org'"),
+            unless(config.starts_with("host ="), "host = 'dra1.ims.example.org'"),
             config.into(),
             unless(config.contains("[[listen]]"), "[[listen]]\naddress = 'tcp://127.0.0.1:0'"),
             unless(config.contains("[admin]"), "[admin]\naddress = '127.0.0.1:0'\ntoken_file = 'admin.token'"),
