@@ -125,8 +125,7 @@ async fn carry_out(admin: &Admin, route: Route, query: Query<'_>, caller: &Calle
             let (server, draining) = (query.required("server")?, matches!(route, Route::Drain));
             node.set_draining(&server, draining).map_err(|cause| {
                 let settings = node.settings();
-                let servers = settings.relay.pools.iter().flat_map(|pool| &pool.servers);
-                let known: Vec<_> = servers.map(|server| server.host.as_str()).collect();
+                let known: Vec<_> = settings.relay.servers().map(|server| server.name()).collect();
                 Failure(StatusCode::NOT_FOUND, format!("{cause}; the pools have: {}", known.join(", ")))
             })?;
             let change = if draining { "drained" } else { "restored" };

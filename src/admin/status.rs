@@ -66,6 +66,8 @@ pub struct PoolStatus {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ServerStatus {
+    /// What commands and metrics call it. Absent in the status of release 0.1.0.
+    name: Option<String>,
     pub host: String,
     pub address: Option<String>,
     pub state: String,
@@ -88,6 +90,12 @@ pub struct ServerStatus {
     /// The sum over `answers`.
     pub latency_seconds: f64,
     pub events: BTreeMap<String, u64>,
+}
+
+impl ServerStatus {
+    pub fn name(&self) -> &str {
+        self.name.as_ref().unwrap_or(&self.host)
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -191,6 +199,7 @@ fn servers(snapshot: &Snapshot, pool: Option<&str>) -> Vec<ServerStatus> {
 
 fn server(server: &ServerSnapshot) -> ServerStatus {
     ServerStatus {
+        name: Some(server.name.clone()),
         host: server.host.clone(),
         address: server.address.clone(),
         state: state_label(server.state).into(),

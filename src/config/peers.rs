@@ -1,6 +1,6 @@
 //! The entries that say who connects where: listeners, clients, pools and instances.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use ipnet::IpNet;
 use toml::Spanned;
@@ -11,18 +11,24 @@ use super::values::{Address, Name, Network, Number};
 use crate::net::transport::{self, Scheme, SctpOptions, SocketOptions};
 use crate::net::{Endpoint, Settings};
 use crate::relay::{ClientSettings, PoolSettings, ServerSettings};
+use crate::wire::name::is_wildcard;
 
 pub(super) struct Peers<'a> {
     settings: &'a mut Settings,
     sctp: SctpOptions,
     /// What each name, in lower case, already stands for. A table's targets must not be ambiguous.
     names: HashMap<String, &'static str>,
+    /// The hosts of the servers that have a name, in lower case.
+    shareable: HashSet<String>,
 }
+
+const POOL: &str = "a pool";
+const SERVER: &str = "a server";
 
 impl<'a> Peers<'a> {
     pub fn new(settings: &'a mut Settings, sctp: SctpOptions) -> Peers<'a> {
         let names = HashMap::from([(settings.relay.host.to_ascii_lowercase(), "this relay")]);
-        Peers { settings, sctp, names }
+        Peers { settings, sctp, names, shareable: HashSet::new() }
     }
 
     pub fn add_listener(&mut self, listen: &schema::Listen) -> Result<(), Problem> {
@@ -36,11 +42,11 @@ impl<'a> Peers<'a> {
     }
 
     pub fn add_pool(&mut self, pool: schema::Pool) -> Result<(), Problem> {
-        self.claim(&pool.name, "a pool")?;
+        self.claim(&pool.name, &pool.name.get_ref().0, POOL)?;
         if pool.server.is_empty() {
             return Err(Problem::at(&pool.name, "this pool has no server; add [[pool.server]] below it"));
         }
-        let servers = pool.server.into_iter().map(|server| self.server(server, "a server"));
+        let servers = pool.server.into_iter().map(|server| self.server(server, SERVER));
         let default = PoolSettings::new(&pool.name.get_ref().0, servers.collect::<Result<_, _>>()?);
         self.settings.relay.pools.push(PoolSettings {
             balance: pool.balance.unwrap_or(default.balance),
@@ -57,6 +63,9 @@ impl<'a> Peers<'a> {
     }
 
     pub fn add_instance(&mut self, instance: schema::Server) -> Result<(), Problem> {
+        if let Some(name) = &instance.name {
+            return Err(Problem::at(name, "an instance is known by its host; remove `name`"));
+        }
         let instance = self.server(instance, "an instance")?;
         self.settings.relay.instances.push(ServerSettings { agent: true, ..instance });
         Ok(())
@@ -65,7 +74,7 @@ impl<'a> Peers<'a> {
     /// After the listeners, pools and instances.
     pub fn add_client(&mut self, client: schema::Client) -> Result<(), Problem> {
         let default = ClientSettings::new(&client.host.get_ref().0);
-        if let Some(owner) = self.names.get(&default.host.to_ascii_lowercase()).filter(|&&owner| owner != "a pool") {
+        if let Some(owner) = self.owner_of_host(&default.host) {
             return Err(Problem::at(&client.host, format!("this is the name of {owner}, so no client may take it")));
         }
         let require_tls = client.require_tls.unwrap_or(default.require_tls);
@@ -89,7 +98,8 @@ impl<'a> Peers<'a> {
     }
 
     fn server(&mut self, server: schema::Server, role: &'static str) -> Result<ServerSettings, Problem> {
-        self.claim(&server.host, role)?;
+        self.claim_server(&server, role)?;
+        let name = server.name.map(|name| name.into_inner().0);
         let (host, from) = (&server.host.get_ref().0, networks(server.from)?);
         let address = server.address.as_ref().map(|address| &address.get_ref().0);
         match &server.address {
@@ -97,7 +107,7 @@ impl<'a> Peers<'a> {
             Some(address) => {
                 let mut endpoint = self.endpoint(address, server.dscp)?;
                 endpoint.options.source = server.source;
-                self.settings.dial.insert(host.clone(), endpoint);
+                self.settings.dial.insert(name.as_ref().unwrap_or(host).clone(), endpoint);
             }
             None if from.is_empty() && !self.listens_for_tls() => {
                 let remedy = "give it an `address` to dial, or the networks `from` which it dials the relay";
@@ -124,6 +134,7 @@ impl<'a> Peers<'a> {
             agent: server.agent.unwrap_or(default.agent),
             advertise: server.advertise.map(|applications| applications.0),
             host: default.host,
+            name,
         })
     }
 
@@ -144,12 +155,41 @@ impl<'a> Peers<'a> {
         self.settings.listeners.iter().any(|listener| listener.address.scheme() == Scheme::Tls)
     }
 
-    fn claim(&mut self, name: &Spanned<Name>, role: &'static str) -> Result<(), Problem> {
-        match self.names.insert(name.get_ref().0.to_ascii_lowercase(), role) {
-            Some(owner) => Err(Problem::at(name, format!("this is already the name of {owner}; each needs its own"))),
-            None => Ok(()),
+    /// What has this Origin-Host already.
+    fn owner_of_host(&self, host: &str) -> Option<&'static str> {
+        let host = host.to_ascii_lowercase();
+        let shared = self.shareable.contains(&host).then_some(SERVER);
+        self.names.get(&host).copied().filter(|&owner| owner != POOL).or(shared)
+    }
+
+    /// Servers that have names may share a host.
+    fn claim_server(&mut self, server: &schema::Server, role: &'static str) -> Result<(), Problem> {
+        let host = &server.host.get_ref().0;
+        let is_shareable = self.shareable.contains(&host.to_ascii_lowercase());
+        match (&server.name, self.owner_of_host(host).filter(|_| !(is_shareable && server.name.is_some()))) {
+            (_, Some(SERVER)) if role == SERVER => {
+                let remedy = "to have several with one host, give each a `name`";
+                Err(Problem::at(&server.host, format!("this is already the name of a server; {remedy}")))
+            }
+            (_, Some(owner)) => Err(taken(&server.host, owner)),
+            (None, None) if is_wildcard(host) => {
+                Err(Problem::at(&server.host, "a pattern is only for a pool's server that has a `name`"))
+            }
+            (None, None) => self.claim(&server.host, host, role),
+            (Some(name), None) => {
+                self.shareable.extend((!is_wildcard(host)).then(|| host.to_ascii_lowercase()));
+                self.claim(name, &name.get_ref().0, role)
+            }
         }
     }
+
+    fn claim<T>(&mut self, at: &Spanned<T>, name: &str, role: &'static str) -> Result<(), Problem> {
+        self.names.insert(name.to_ascii_lowercase(), role).map_or(Ok(()), |owner| Err(taken(at, owner)))
+    }
+}
+
+fn taken<T>(at: &Spanned<T>, owner: &str) -> Problem {
+    Problem::at(at, format!("this is already the name of {owner}; each needs its own"))
 }
 
 /// An empty list reads as "from nowhere" but would mean "from anywhere".

@@ -7,7 +7,9 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::values::{Address, Applications, HttpAddress, Level, Name, Network, Number, Pattern, Period, Realm, Size};
+use super::values::{
+    Address, Applications, HttpAddress, Level, Name, Network, Number, Pattern, Period, Realm, ServerHost, Size,
+};
 use crate::overload::Rule;
 use crate::relay::Resend;
 use crate::routing::{Action, Balance, RedirectUsage};
@@ -120,7 +122,8 @@ pub(super) struct Pool {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Server {
-    pub host: Spanned<Name>,
+    pub name: Option<Spanned<Name>>,
+    pub host: Spanned<ServerHost>,
     pub address: Option<Spanned<Address>>,
     pub uri: Option<Spanned<String>>,
     pub from: Option<Spanned<Vec<Network>>>,

@@ -108,6 +108,19 @@ fn is_name_or_suffix(text: &str) -> bool {
     Name::try_from(text.strip_prefix("*.").unwrap_or(text).to_owned()).is_ok()
 }
 
+/// A name or `*.suffix`.
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+pub(super) struct ServerHost(pub String);
+
+impl TryFrom<String> for ServerHost {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        Name::try_from(text.strip_prefix("*.").unwrap_or(&text).to_owned()).map(|_| ServerHost(text))
+    }
+}
+
 /// A name or `*.suffix`. `None` is `*`.
 #[derive(Deserialize)]
 #[serde(try_from = "String")]

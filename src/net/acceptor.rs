@@ -118,7 +118,7 @@ async fn greet(incoming: Incoming, mut lease: Lease, control: &Control) -> Resul
     let host = Avps::of(&received[..length]).get(avp::ORIGIN_HOST).map_or(&[][..], |host| host.data);
     let host = String::from_utf8_lossy(&host[..host.len().min(MAX_IDENTITY_LEN)]).into_owned();
     let link = link(&stream, &host);
-    let worker = lease.place(&host, &control.plan());
+    let worker = lease.place(&host, &link, &control.plan());
     let stream = stream.detach().map_err(|error| (Closure::Lost, error.to_string()))?;
     control.inboxes[worker].send(Command::Accepted { stream, link, received, lease });
     Ok(())

@@ -10,6 +10,7 @@ use super::inbox::Command;
 use super::transport::{self, Detached};
 use super::worker::DialRequest;
 use crate::relay::Link;
+use crate::wire::name::is_wildcard;
 
 pub(super) async fn serve(mut requests: mpsc::UnboundedReceiver<DialRequest>, control: Arc<Control>) {
     while let Some(DialRequest { worker, server, host }) = requests.recv().await {
@@ -21,9 +22,13 @@ pub(super) async fn serve(mut requests: mpsc::UnboundedReceiver<DialRequest>, co
     }
 }
 
-async fn dial(host: &str, control: &Control) -> Result<(Detached, Link), String> {
+async fn dial(name: &str, control: &Control) -> Result<(Detached, Link), String> {
     let settings = control.settings();
-    let endpoint = settings.dial.get(host).ok_or("it has left the configuration")?;
+    let endpoint = settings.dial.get(name);
+    let server = settings.relay.servers().chain(&settings.relay.instances).find(|server| server.name() == name);
+    let (endpoint, server) = endpoint.zip(server).ok_or("it has left the configuration")?;
+    // The certificate is checked before the CEA says which name the server has.
+    let host = if is_wildcard(&server.host) { &endpoint.address.hosts()[0] } else { &server.host };
     let connecting = transport::connect(&endpoint.address, &endpoint.options, settings.tls.as_ref(), Some(host));
     let stream = tokio::time::timeout(settings.relay.limits.handshake_timeout, connecting)
         .await

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use crate::lock::lock;
-use crate::relay::Plan;
+use crate::relay::{Link, Plan};
 use crate::wire::name;
 
 #[derive(Clone, Default)]
@@ -44,8 +44,8 @@ impl Placement {
 impl Lease {
     /// A server goes to its pool's worker, and connections that claim one name meet on one worker. Other clients
     /// prefer the workers that have no pool, since a pool is about half of the work.
-    pub fn place(&mut self, host: &str, plan: &Plan) -> usize {
-        if let Some(worker) = plan.worker_of_server(host) {
+    pub fn place(&mut self, host: &str, link: &Link, plan: &Plan) -> usize {
+        if let Some(worker) = plan.worker_of_caller(host, link) {
             return worker;
         }
         let State { names, names_on, .. } = &mut *lock(&self.placement.0);

@@ -14,7 +14,7 @@ pub struct Settings {
     pub workers: usize,
     /// A change needs a restart.
     pub listeners: Vec<Endpoint>,
-    /// How to reach each server and instance that has an address, by its host as `relay` spells it.
+    /// How to reach each server and instance that has an address, by its name as `relay` spells it.
     pub dial: HashMap<String, Endpoint>,
     pub tls: Option<Tls>,
     /// Accepted connections in all.

@@ -85,6 +85,10 @@ impl Capabilities {
         self.applications.iter().any(|&own| own == id || own == application::RELAY) || self.applications.is_empty()
     }
 
+    pub fn is_relay(&self) -> bool {
+        self.applications.contains(&application::RELAY)
+    }
+
     pub fn shares_any(&self, ours: &[u32]) -> bool {
         !self.applications.is_empty() && ours.iter().any(|&id| self.supports(id) || id == application::RELAY)
     }

@@ -104,8 +104,8 @@ impl Relay {
     }
 
     /// Does nothing unless this worker has the server.
-    pub fn handle_drain(&mut self, host: &str, drained: bool, now: Time) {
-        self.turn(now, |peers, _, turn| peers.drain(turn, host, drained));
+    pub fn handle_drain(&mut self, name: &str, drained: bool, now: Time) {
+        self.turn(now, |peers, _, turn| peers.drain(turn, name, drained));
     }
 
     /// Clients are left first, each once its requests are answered, and then the servers.

@@ -58,6 +58,15 @@ impl FromIterator<ServerId> for ServerList {
     }
 }
 
+impl IntoIterator for ServerList {
+    type Item = ServerId;
+    type IntoIter = std::iter::Take<std::array::IntoIter<ServerId, { ServerList::CAPACITY }>>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.servers.into_iter().take(self.len.into())
+    }
+}
+
 /// A 3006 answer.
 #[derive(Clone, Copy, Debug)]
 pub struct Redirect {
@@ -68,11 +77,11 @@ pub struct Redirect {
 }
 
 impl Redirect {
-    pub fn parse(answer: &[u8], configured: impl Fn(&[u8]) -> Option<ServerId>) -> Redirect {
+    pub fn parse<Found: Iterator<Item = ServerId>>(answer: &[u8], configured: impl Fn(&[u8]) -> Found) -> Redirect {
         let avps = Avps::of(answer);
         let number = |id| avps.get(id).and_then(|found| found.u32()).unwrap_or(0);
         Redirect {
-            servers: avps.clone().every(avp::REDIRECT_HOST).filter_map(|uri| configured(uri_host(uri.data))).collect(),
+            servers: avps.clone().every(avp::REDIRECT_HOST).flat_map(|uri| configured(uri_host(uri.data))).collect(),
             usage: number(avp::REDIRECT_HOST_USAGE),
             cache_time: Duration::from_secs(number(avp::REDIRECT_MAX_CACHE_TIME).into()),
         }

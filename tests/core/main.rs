@@ -4,6 +4,7 @@ mod lag;
 mod names;
 mod overload;
 mod peers;
+mod replicas;
 mod reports;
 mod rig;
 mod scene;

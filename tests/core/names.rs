@@ -4,11 +4,11 @@ use diagate::internals::relay::snapshot::ServerState;
 use diagate::internals::relay::{ClientSettings, PoolSettings, Settings};
 use diagate::internals::routing::RouteSettings;
 use diagate::internals::wire::codes::command::{REGISTRATION_TERMINATION as RTR, USER_AUTHORIZATION as UAR};
-use diagate::internals::wire::codes::{application, avp, result};
-use diagate::internals::wire::{Header, flags};
+use diagate::internals::wire::codes::{application, avp, report_type, result};
+use diagate::internals::wire::{Header, Writer, flags};
 
 use crate::rig::{self, REALM};
-use crate::scene::{Scene, code, end_nodes, host, plain, server, text, to};
+use crate::scene::{Report, Scene, code, end_nodes, host, plain, server, text, to};
 
 /// The realm's Cx goes to `hss1` alone.
 fn one_server() -> Settings {
@@ -44,6 +44,40 @@ fn a_name_counts_exactly_before_its_port_is_cut_off() {
     assert!(scene.connect_as("ported", &with_port));
     assert_eq!(scene.reach("hss1", RTR, to(&with_port)), "ported");
     assert_eq!(scene.reach("hss1", RTR, to(host("scscf"))), "scscf");
+}
+
+/// The Destination-Host that `hss1` sees in a request that names `name`. It answers as `origin`.
+fn seen_host(scene: &mut Scene, name: &str, origin: &str) -> String {
+    scene.request("cscf", UAR, to(name));
+    let request = scene.take("hss1").remove(0);
+    scene.answer("hss1", &request, result::SUCCESS, |avps| _ = avps.bytes(avp::ORIGIN_HOST, origin));
+    text(&request, avp::DESTINATION_HOST).unwrap().into()
+}
+
+#[test]
+fn a_name_of_no_peer_is_replaced_unless_it_may_lie_behind_the_server() {
+    let (old, own) = (&host("hss"), &host("hss1"));
+    let scene = &mut Scene::among(end_nodes(&["hss1"], &[application::CX]), one_server(), "", 2);
+    for name in [old.clone(), format!("{own}."), format!("{own}:3868")] {
+        assert_eq!(seen_host(scene, &name, own), *own, "{name}");
+    }
+    assert_eq!(seen_host(scene, old, &old.to_uppercase()), *own);
+    assert_eq!(seen_host(scene, old, own), *old, "it has answered under that name");
+    assert_eq!(seen_host(scene, &host("other"), own), *own);
+    scene.reload(|settings| settings.pools[0].servers[0].agent = true);
+    assert_eq!(seen_host(scene, &host("other"), own), host("other"));
+
+    let relay = &mut Scene::new(one_server());
+    assert_eq!(seen_host(relay, old, own), *old, "it advertises the relay application");
+    assert_eq!(seen_host(relay, &format!("{own}."), own), *own);
+}
+
+#[test]
+fn a_realm_report_covers_a_request_whose_name_is_replaced() {
+    let scene = &mut Scene::among(end_nodes(&["hss1"], &[application::CX]), one_server(), "", 1);
+    let closed = |name: &str, avps: &mut Writer| Report::loss(report_type::REALM, 100).write(avps, name);
+    assert_eq!(scene.passing((10, 0.01), UAR, to(host("hss")), closed), 1);
+    assert_eq!(scene.passing((10, 0.01), UAR, to(host("hss1")), closed), 10);
 }
 
 #[test]

@@ -124,6 +124,16 @@ fn a_server_that_is_removed_and_added_again_is_one_server() {
 }
 
 #[test]
+fn a_server_that_is_wanted_again_just_after_our_dpr_loses_no_request() {
+    let scene = &mut failover();
+    scene.reload(|settings| _ = settings.pools[0].servers.remove(0));
+    let dpr = scene.take("hss1").remove(0);
+    scene.answer("hss1", &dpr, result::SUCCESS, plain);
+    scene.reload(|settings| settings.pools[0].servers = vec![server("hss1")]);
+    assert_eq!(reached(scene), ["hss1"]);
+}
+
+#[test]
 fn a_connection_that_the_new_settings_forbid_ends() {
     type Change = fn(&mut ServerSettings);
     let changes: [Change; 2] =

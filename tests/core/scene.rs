@@ -144,7 +144,8 @@ impl Scene {
         let mut namesakes =
             self.peers.iter().filter(|(other, _)| same_identity(self.host_of(other).as_bytes(), own.as_bytes()));
         let beside = namesakes.find_map(|(_, peer)| peer.connection).map(|(worker, _)| worker);
-        let worker = self.plan.worker_of_server(&own).or(beside).unwrap_or(self.peers.len() % self.workers.len());
+        let worker =
+            self.plan.worker_of_caller(&own, &link()).or(beside).unwrap_or(self.peers.len() % self.workers.len());
         let id = self.workers[worker].handle_accepted(link(), self.now);
         self.peers.entry(name.into()).or_default().connection = Some((worker, id));
         let cer = Header { flags: flags::REQUEST, command: command::CAPABILITIES_EXCHANGE, ..Header::default() };
@@ -303,7 +304,11 @@ impl Scene {
     /// Panics unless exactly one worker shows the server.
     pub fn server(&self, name: &str) -> ServerSnapshot {
         let servers = self.workers.iter().flat_map(|worker| worker.snapshot(self.now).servers);
-        let [server] = servers.filter(|server| server.host == host(name)).collect::<Vec<_>>().try_into().unwrap();
+        let [server] = servers
+            .filter(|server| server.name == host(name) || server.name == name)
+            .collect::<Vec<_>>()
+            .try_into()
+            .unwrap();
         server
     }
 

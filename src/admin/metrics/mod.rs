@@ -77,7 +77,7 @@ fn exchange(sheet: &Sheet, peer: &str, exchange: &Exchange, requests: &Metric<3>
 }
 
 fn server(sheet: &mut Sheet, snapshot: &Snapshot, server: &ServerSnapshot) {
-    let labels @ [pool, host] = [server.pool.as_deref().unwrap_or_default(), &server.host];
+    let labels @ [pool, host] = [server.pool.as_deref().unwrap_or_default(), &server.name];
     sheet.gauge(&SERVER_UP, labels, server.state == ServerState::Up);
     for state in STATES {
         sheet.gauge(&SERVER_STATE, [pool, host, state_label(state)], server.state == state);

@@ -54,7 +54,7 @@ class Step {
     this.now = now;
     this.seconds = now.uptime_seconds - before.uptime_seconds;
     this.levels = now.priorities.map((level) => this.level(level));
-    this.servers = new Map(allServers(before).map((server) => [server.host, server]));
+    this.servers = new Map(allServers(before).map((server) => [server.name, server]));
     this.clients = new Map(before.clients.map((client) => [client.remote, client]));
   }
 
@@ -143,9 +143,9 @@ function drawTiles({ now, levels }, points) {
 
   const servers = now.pools.flatMap((pool) => pool.servers);
   const out = servers.filter((server) => server.state !== "up");
-  const isOverloaded = (server) => server.queued > 0 || now.reports.some((report) => report.server === server.host);
+  const isOverloaded = (server) => server.queued > 0 || now.reports.some((report) => report.server === server.name);
   const overloaded = servers.filter((server) => server.state === "up" && isOverloaded(server));
-  const short = (server) => server.host.split(".")[0];
+  const short = (server) => server.name.split(".")[0];
   const trouble = out.map((server) => `${short(server)} ${server.state}`);
   if (overloaded.length) trouble.push(`overloaded: ${overloaded.map(short).join(", ")}`);
   const poolIsOut = now.pools.some((pool) => pool.balance && pool.servers.every((server) => server.state !== "up"));
@@ -204,11 +204,11 @@ function drawTable(id, rows, whenEmpty, columns) {
 function drawServers(step) {
   const groups = [...step.now.pools, { name: "other instances", servers: step.now.instances }];
   const rows = groups.flatMap((pool) =>
-    pool.servers.map((server, index) => ({ ...server, pool: index ? null : pool, before: step.servers.get(server.host) ?? server })),
+    pool.servers.map((server, index) => ({ ...server, pool: index ? null : pool, before: step.servers.get(server.name) ?? server })),
   );
   drawTable("servers", rows, "No pool is configured.", {
     Pool: ({ pool }) => (pool ? element("span", "", pool.name, " ", element("span", "faint", BALANCES[pool.balance] ?? "")) : ""),
-    Server: (row) => row.host,
+    Server: ({ name, host }) => (name === host ? name : element("span", "", name, " ", element("span", "faint", host))),
     State: (row) => pill(STATE_TONES[row.state], row.state),
     "#Answers": (row) => perSecond(step.rate(row.answers, row.before.answers)),
     "#Mean latency": ({ answers, latency_seconds, before }) =>

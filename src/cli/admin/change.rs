@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep};
 use super::client::{Client, Error, GuardedTarget, PATIENCE, encode};
 use crate::admin::Reloaded;
 use crate::admin::status::{PoolStatus, ServerStatus};
+use crate::wire::same_identity;
 
 /// Large tables take minutes on a slow disk.
 const RELOAD_PATIENCE: Duration = Duration::from_secs(1800);
@@ -25,7 +26,7 @@ pub struct ReloadArgs {
 
 #[derive(clap::Args)]
 pub struct ServerArgs {
-    /// The server's host, as in the configuration
+    /// The server's name, as `diagate status` shows it
     server: String,
     #[command(flatten)]
     target: GuardedTarget,
@@ -64,7 +65,7 @@ pub async fn drain(args: DrainArgs) -> Result<(), Error> {
         let left = server.pending + server.queued;
         if left == 0 {
             let rest = "nothing is pending, and it gets only requests that name it in Destination-Host";
-            return Ok(writeln!(stdout(), "{} is drained: {rest}", server.host)?);
+            return Ok(writeln!(stdout(), "{} is drained: {rest}", server.name())?);
         }
         if Instant::now() > give_up {
             let why = "requests that name it in Destination-Host move only if its pool has `divert`";
@@ -78,17 +79,22 @@ pub async fn restore(args: ServerArgs) -> Result<(), Error> {
     let (client, host) = (args.target.client()?, &args.server);
     client.call::<IgnoredAny>(Method::POST, &format!("/restore?server={}", encode(host)), PATIENCE).await?;
     let server = look_up(&client, host).await?;
-    Ok(writeln!(stdout(), "{} is restored, and is {}", server.host, server.state)?)
+    Ok(writeln!(stdout(), "{} is restored, and is {}", server.name(), server.state)?)
 }
 
 fn depends_on(pool: &PoolStatus, host: &str) -> bool {
     let in_use: Vec<_> = pool.servers.iter().filter(|server| server.state == "up").collect();
-    matches!(in_use[..], [only] if only.host.eq_ignore_ascii_case(host))
+    matches!(in_use[..], [only] if is_called(only, host))
+}
+
+fn is_called(server: &ServerStatus, name: &str) -> bool {
+    [server.name(), &server.host].iter().any(|own| same_identity(own.as_bytes(), name.as_bytes()))
 }
 
 async fn look_up(client: &Client, host: &str) -> Result<ServerStatus, Error> {
     let status = client.status().await?;
-    let mut servers = status.pools.into_iter().flat_map(|pool| pool.servers).chain(status.instances);
-    let found = servers.find(|server| server.host.eq_ignore_ascii_case(host));
+    let servers = status.pools.into_iter().flat_map(|pool| pool.servers).chain(status.instances);
+    let found =
+        servers.filter(|server| is_called(server, host)).min_by_key(|server| !server.name().eq_ignore_ascii_case(host));
     found.ok_or_else(|| Error::Failed(format!("{host} has left the configuration")))
 }

@@ -101,7 +101,7 @@ impl View {
 
     fn servers(&self, out: &mut impl Write) -> io::Result<()> {
         let rows = servers(&self.now).map(|(pool, server)| {
-            let before = servers(&self.before).map(|(_, server)| server).find(|before| before.host == server.host);
+            let before = servers(&self.before).map(|(_, server)| server).find(|before| before.name() == server.name());
             let before = before.unwrap_or(server);
             let answers = server.answers.saturating_sub(before.answers);
             let latency = (server.latency_seconds - before.latency_seconds) / answers as f64;
@@ -110,7 +110,11 @@ impl View {
                 server.unused_because.as_ref().or(server.last_error.as_ref().filter(|_| server.state != "up"));
             [
                 pool.into(),
-                server.host.clone(),
+                if server.name() == server.host {
+                    server.host.clone()
+                } else {
+                    format!("{} ({})", server.name(), server.host)
+                },
                 server.state.clone(),
                 self.rate(answers, 0),
                 or_dash((answers > 0).then(|| format!("{:.1} ms", latency * 1e3))),

@@ -33,6 +33,9 @@ struct Event {
     client: String,
     command: String,
     route: Option<String>,
+    names: Option<String>,
+    #[serde(default)]
+    host_replaced: bool,
     pool: Option<String>,
     server: Option<String>,
     priority: u8,
@@ -78,6 +81,10 @@ fn describe(event: Event) -> String {
     let mut line = format!("{time} {command} from {client}, priority {priority}");
     if event.under_way {
         line += " (under way)";
+    }
+    line.extend(event.names.as_ref().map(|names| format!(", names {names}")));
+    if event.host_replaced {
+        line += " (replaced)";
     }
     for (name, value) in [("route", &event.route), ("pool", &event.pool), ("server", &event.server)] {
         line.extend(value.as_ref().map(|value| format!(", {name} {value}")));

@@ -8,6 +8,7 @@ use crate::relay::peers::Peers;
 use crate::relay::peers::server::{Server, Tenure};
 use crate::relay::plan::Plan;
 use crate::time::Time;
+use crate::wire::name;
 
 pub fn worker(plan: &Plan, index: usize, peers: &Peers, observer: &Observer, held: usize, now: Time) -> WorkerSnapshot {
     // A server that has gone to another worker is shown there.
@@ -54,8 +55,11 @@ fn server(peers: &Peers, server: &Server, now: Time) -> ServerSnapshot {
         None if server.dialler.awaited().is_some() || server.is_arriving() => ServerState::Connecting,
         None => ServerState::Down,
     };
+    let given =
+        connection.and_then(|connection| connection.peer.as_ref()).filter(|_| name::is_wildcard(&settings.host));
     ServerSnapshot {
-        host: settings.host.clone(),
+        name: settings.name().into(),
+        host: given.map_or(&settings.host, |peer| &peer.capabilities.host).clone(),
         pool: (!pool.is_instances).then(|| pool.settings.name.clone()),
         address: settings.address.clone(),
         state,
@@ -75,7 +79,7 @@ fn reports(plan: &Plan, reports: &Reports, now: Time) -> Vec<ReportSnapshot> {
     let described = reports.active(now).filter_map(|active| {
         Some(ReportSnapshot {
             scope: active.subject.scope.label(),
-            server: plan.servers.get(active.source)?.settings.host.clone(),
+            server: plan.servers.get(active.source)?.settings.name().into(),
             application: active.subject.application,
             reduction_percent: active.reduction_percent,
             max_rate: active.max_rate,

@@ -7,7 +7,7 @@ use crate::relay::observe::stats::{Histogram, ServerEvent, Totals, Traffic};
 #[derive(Clone, Debug, Default)]
 pub struct WorkerSnapshot {
     pub totals: Totals,
-    /// By a label from the configuration: a server's host, or a client entry's pattern. Workers share labels.
+    /// By a label from the configuration: a server's name, or a client entry's pattern. Workers share labels.
     pub traffic: Vec<(String, Traffic)>,
     /// The servers and instances that belong to this worker.
     pub servers: Vec<ServerSnapshot>,
@@ -48,6 +48,9 @@ pub enum ServerState {
 
 #[derive(Clone, Debug)]
 pub struct ServerSnapshot {
+    /// From the configuration.
+    pub name: String,
+    /// For a pattern, what the peer has chosen, if it is connected: never a metric label.
     pub host: String,
     /// `None` for another instance.
     pub pool: Option<String>,
@@ -109,6 +112,10 @@ pub struct TraceEvent {
     pub command: &'static str,
     /// The route's realm, or `*`. `None` if Destination-Host decided, or no route matched.
     pub route: Option<String>,
+    /// What its Destination-Host names, unless that is absent or the relay.
+    pub names: Option<&'static str>,
+    /// That Destination-Host did not go on as it was.
+    pub host_replaced: bool,
     pub pool: Option<String>,
     /// The last server tried.
     pub server: Option<String>,

@@ -8,6 +8,7 @@ use super::{Effect, Peers};
 use crate::peer::Ending;
 use crate::relay::observe::stats::Closure;
 use crate::relay::turn::Turn;
+use crate::routing::ServerId;
 use crate::wire::codes::disconnect_cause;
 
 /// Beyond the longest timeout, how long a peer that we want to leave can hold us up.
@@ -60,8 +61,9 @@ impl Peers {
         self.effects.push_back(Effect::Close { connection: id, last_words, abort });
 
         connection.give_up_pending(&mut self.servers, turn.agenda);
-        if let Some(name) = self.forget(turn, &connection, closure, why) {
-            self.reconsider_contender(turn, &name);
+        match connection.server {
+            Some(server) => self.forget_server(turn, server, &connection, closure, why),
+            None => self.forget_client(turn, &connection, closure, why),
         }
     }
 
@@ -74,31 +76,33 @@ impl Peers {
         }
     }
 
-    /// Returns the peer's name, if that is known.
-    fn forget(&mut self, turn: &mut Turn, connection: &Connection, closure: Closure, why: &str) -> Option<String> {
-        let Some(id) = connection.server else {
-            let name = connection.peer.as_ref().map(|peer| peer.name.clone());
-            name.iter().for_each(|name| turn.plan.shared.remove_client(name, Address::new(turn.worker, connection.id)));
-            match closure {
-                _ if !turn.observer.client_log.allows(turn.now) => {}
-                Closure::Disconnect | Closure::Lost => {
-                    tracing::info!(peer = connection.describe(), "connection ended: {why}")
-                }
-                _ => tracing::warn!(peer = connection.describe(), "connection closed: {why}"),
+    /// Also for a stranger.
+    fn forget_client(&mut self, turn: &mut Turn, connection: &Connection, closure: Closure, why: &str) {
+        match closure {
+            _ if !turn.observer.client_log.allows(turn.now) => {}
+            Closure::Disconnect | Closure::Lost => {
+                tracing::info!(peer = connection.describe(), "connection ended: {why}")
             }
-            return name;
-        };
+            _ => tracing::warn!(peer = connection.describe(), "connection closed: {why}"),
+        }
+        if let Some(peer) = &connection.peer {
+            turn.plan.shared.directory.remove_client(&peer.name, Address::new(turn.worker, connection.id));
+            self.reconsider_contender(turn, &peer.name);
+        }
+    }
+
+    fn forget_server(&mut self, turn: &mut Turn, id: ServerId, connection: &Connection, closure: Closure, why: &str) {
         let server = &mut self.servers[id];
-        let name = crate::wire::name::canonical(server.host());
         // After an election that we won, the server's own connection opens next.
         let is_outvoted = closure == Closure::Duplicate && connection.peer.is_none();
         if !is_outvoted && server.connection.is_none_or(|current| current == connection.id) {
             let lifetime = server.connection.take().map_or(Duration::ZERO, |_| turn.now - connection.opened);
             let stay_away = matches!(connection.session.ending(),
                 Some(&Ending::PeerLeft(cause)) if cause != disconnect_cause::REBOOTING);
+            turn.plan.shared.directory.name_server(id, None);
             self.lose_server(turn, id, lifetime, stay_away, why);
         }
-        Some(name)
+        self.reconsider_contenders_for(turn, id);
     }
 
     /// Sends DPR to a peer that we want to leave once nothing is in flight, and closes once it is owed nothing.
@@ -111,7 +115,7 @@ impl Peers {
             turn.timers.review_by(turn.now);
             if connection.peer.is_none() {
                 return self.close(turn, id, Closure::Disconnect, "the relay is shutting down");
-            } else if connection.server.is_none() || !turn.plan.shared.has_clients() {
+            } else if connection.server.is_none() || !turn.plan.shared.directory.has_clients() {
                 connection.leaving_since.get_or_insert(turn.now);
             }
         }

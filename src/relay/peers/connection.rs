@@ -80,6 +80,8 @@ pub struct Profile {
     pub require_proxiable: bool,
     pub trust_priority: bool,
     pub trust_reports: bool,
+    /// Clients know other servers by the same name, so they must not see its host reports.
+    pub shares_name: bool,
     pub send_reports: bool,
     pub abates_by_priority: bool,
     pub action: Option<Action>,
@@ -108,8 +110,9 @@ pub struct Peer {
     /// An index into the worker's traffic counters.
     pub traffic: usize,
     pub advertised: Vec<u32>,
-    /// The Route-Record for its requests, and the Destination-Realm for requests to it, encoded.
+    /// The Route-Record for its requests, and the Destination-Host and Destination-Realm for requests to it, encoded.
     pub route_record: Vec<u8>,
+    pub host_avp: Vec<u8>,
     pub realm_avp: Vec<u8>,
 }
 

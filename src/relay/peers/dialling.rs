@@ -130,7 +130,6 @@ impl Peers {
             turn.timers.review_by(turn.now);
             return None;
         }
-        let name = crate::wire::name::canonical(server.host());
         let connection = match result {
             Ok(link) => Some(self.send_cer(turn, id, link)),
             Err(why) => {
@@ -140,7 +139,7 @@ impl Peers {
                 None
             }
         };
-        self.reconsider_contender(turn, &name);
+        self.reconsider_contenders_for(turn, id);
         connection.filter(|&connection| self.connections.get(connection).is_some())
     }
 
@@ -171,7 +170,7 @@ impl Peers {
         let is_intended = server.tenure != Tenure::Ours || self.shutting_down;
         if !is_intended && server.dialler.last_error.as_deref() != Some(why) && turn.observer.log.allows(turn.now) {
             let noun = Entry::Server(&server.plan).noun();
-            tracing::warn!(server = server.host(), "{noun} is down: {why}");
+            tracing::warn!(server = server.name(), "{noun} is down: {why}");
         }
         server.dialler.last_error = Some(why.into());
         server.end_reports(turn.plan);
@@ -189,7 +188,7 @@ impl Peers {
             Dial::Waiting { until } if turn.now < until => turn.timers.review_by(until),
             Dial::Waiting { .. } => {
                 server.dialler.state = Dial::Connecting(server.plan.settings.address.clone());
-                self.effects.push_back(Effect::Dial { server: id, host: server.host().into() });
+                self.effects.push_back(Effect::Dial { server: id, host: server.name().into() });
             }
             Dial::Connecting(_) | Dial::AwaitingCea(_) => {}
         }

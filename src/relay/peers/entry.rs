@@ -1,9 +1,12 @@
 //! What the configuration says of a connected peer.
 
-use super::connection::{Connection, Link, Opening, Profile, Role};
+use std::sync::Arc;
+
+use super::connection::{Connection, Link, Opening, Peer, Profile, Role};
 use crate::peer::Rejection;
 use crate::relay::plan::{Plan, ServerPlan};
 use crate::relay::{ClientSettings, PoolSettings};
+use crate::wire::name;
 
 /// The entry of the configuration that a peer comes under.
 #[derive(Clone, Copy)]
@@ -13,10 +16,9 @@ pub enum Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    /// `name` is not a server's.
     pub fn of_client(plan: &'a Plan, name: &str, link: &Link) -> Result<Entry<'a>, Rejection> {
         let entry = plan.settings.clients.iter().find(|client| client.admits(name, link.remote.ip()));
-        let entry = entry.filter(|_| !plan.is_own_name(name.as_bytes())).ok_or(Rejection::UnknownPeer)?;
+        let entry = entry.filter(|_| plan.reserved(name.as_bytes()).is_none()).ok_or(Rejection::UnknownPeer)?;
         if entry.require_tls && link.certified.is_none() {
             Err(Rejection::TlsRequired)
         } else {
@@ -47,14 +49,18 @@ impl<'a> Entry<'a> {
     pub fn still_allows(self, connection: &Connection) -> bool {
         match self {
             Entry::Client(_) => true,
-            Entry::Server(server) => Entry::of_server(server, &connection.link, &connection.opening).is_ok(),
+            Entry::Server(server) => {
+                let is_named_so = |peer: &Arc<Peer>| name::matches(&server.settings.host, peer.name.as_bytes());
+                connection.peer.as_ref().is_none_or(is_named_so)
+                    && Entry::of_server(server, &connection.link, &connection.opening).is_ok()
+            }
         }
     }
 
     pub fn label(self) -> &'a str {
         match self {
             Entry::Client(client) => &client.host,
-            Entry::Server(server) => &server.settings.host,
+            Entry::Server(server) => server.settings.name(),
         }
     }
 
@@ -81,6 +87,7 @@ impl<'a> Entry<'a> {
                 require_proxiable: client.require_proxiable,
                 trust_priority: client.trust_priority,
                 trust_reports: false,
+                shares_name: false,
                 send_reports: client.send_reports,
                 abates_by_priority: client.abates_by_priority,
                 action: client.action,
@@ -97,6 +104,7 @@ impl<'a> Entry<'a> {
                 require_proxiable: true,
                 trust_priority: server.settings.trust_priority,
                 trust_reports: server.settings.trust_reports,
+                shares_name: server.shares_name(),
                 send_reports: server.settings.trust_reports,
                 abates_by_priority: false,
                 action: None,

@@ -19,7 +19,7 @@ impl Peers {
         if let Some(why) = hindrance.as_ref().filter(|_| hindrance != server.hindrance)
             && turn.observer.log.allows(turn.now)
         {
-            tracing::warn!(server = server.host(), "server is connected, but unused: {why}");
+            tracing::warn!(server = server.name(), "server is connected, but unused: {why}");
         }
         server.hindrance = hindrance;
     }

@@ -4,6 +4,7 @@
 
 mod closing;
 pub mod connection;
+mod contest;
 mod dialling;
 mod entry;
 mod handover;
@@ -23,7 +24,7 @@ pub use handover::Parcel;
 pub use upkeep::IDLE;
 
 use self::connection::{ConnectionId, Connections};
-use self::opening::Contender;
+use self::contest::Contender;
 use self::pool::Pool;
 use self::server::Server;
 use super::plan::Plan;
@@ -46,7 +47,7 @@ pub struct Peers {
 
 /// What the relay needs its driver to do.
 pub enum Effect {
-    /// To be followed by `Relay::handle_dialled`.
+    /// To be followed by `Relay::handle_dialled`. `host` is the server's name, where it has one.
     Dial { server: ServerId, host: String },
     /// The id is already void. `last_words` are to be written if the socket takes them at once.
     Close { connection: ConnectionId, last_words: Vec<u8>, abort: bool },

@@ -44,8 +44,8 @@ impl Peers {
     }
 
     /// Does nothing unless this worker has the server.
-    pub fn drain(&mut self, turn: &mut Turn, host: &str, drained: bool) {
-        let Some(server) = turn.plan.server_named(host.as_bytes()).and_then(|id| self.servers.get_mut(id)) else {
+    pub fn drain(&mut self, turn: &mut Turn, name: &str, drained: bool) {
+        let Some(server) = turn.plan.server_called(name).and_then(|server| self.servers.get_mut(server.id)) else {
             return;
         };
         if std::mem::replace(&mut server.drained, drained) && !drained {
@@ -74,12 +74,14 @@ impl Peers {
             }
             return;
         };
+        // If we have just left it, that was no failure to back off from.
+        let is_back = server.tenure == Tenure::Removed;
         server.tenure = match server.tenure {
             _ if new.pool.worker != turn.worker => Tenure::Departing,
             arriving @ Tenure::Arriving { .. } => arriving,
             _ => Tenure::Ours,
         };
-        if server.plan.settings.address != new.settings.address {
+        if is_back || server.plan.settings.address != new.settings.address {
             server.dialler.handle_new_address(turn.now);
         }
         // Whether it may speak for others changes what its reports mean.
@@ -91,7 +93,7 @@ impl Peers {
         }
         server.gate.configure(new.gate);
         server.plan = new.clone();
-        turn.observer.traffic_index(&new.settings.host);
+        turn.observer.traffic_index(new.settings.name());
     }
 
     /// Puts a connection under its entry in the plan, or starts to leave it.
@@ -99,7 +101,7 @@ impl Peers {
         let Some(connection) = self.connections.get_mut(id) else { return };
         let entry = match (connection.server, &connection.peer) {
             (Some(server), _) => turn.plan.servers.get(server).map(|plan| Entry::Server(plan)),
-            (None, Some(peer)) if turn.plan.server_named(peer.name.as_bytes()).is_some() => None,
+            (None, Some(peer)) if !turn.plan.claimed_by(&peer.name, &connection.link).is_empty() => None,
             (None, Some(peer)) => Entry::of_client(turn.plan, &peer.name, &connection.link).ok(),
             (None, None) => return,
         };

@@ -1,5 +1,6 @@
 //! What the owning worker keeps for each server.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,6 +15,9 @@ use crate::relay::plan::{Plan, ServerPlan};
 use crate::relay::turn::{Task, Turn};
 use crate::routing::{Balance, Health};
 use crate::time::Time;
+
+/// More hosts than stand behind any one front end.
+const MAX_OTHER_NAMES: usize = 256;
 
 pub struct Server {
     pub plan: Arc<ServerPlan>,
@@ -35,6 +39,8 @@ pub struct Server {
     pub returned: Option<Time>,
     /// Since when it has been sound, after a failure.
     stable_since: Option<Time>,
+    /// The newest first.
+    other_names: VecDeque<u64>,
 
     pub latency: Histogram,
     pub events: [u64; ServerEvent::ALL.len()],
@@ -69,14 +75,27 @@ impl Server {
             share: Share { position: 0.0, stride: 1.0 },
             returned: None,
             stable_since: None,
+            other_names: VecDeque::new(),
             latency: Histogram::default(),
             events: Default::default(),
             plan,
         }
     }
 
-    pub fn host(&self) -> &str {
-        &self.plan.settings.host
+    pub fn name(&self) -> &str {
+        self.plan.settings.name()
+    }
+
+    /// An answer of its had another Origin-Host than its own, of which this is a hash.
+    pub fn note_other_name(&mut self, name: u64) {
+        if !self.has_answered_as(name) {
+            self.other_names.truncate(MAX_OTHER_NAMES - 1);
+            self.other_names.push_front(name);
+        }
+    }
+
+    pub fn has_answered_as(&self, name: u64) -> bool {
+        self.other_names.contains(&name)
     }
 
     #[inline]

@@ -115,7 +115,7 @@ impl Peers {
         if !server.health.is_ejected() {
             server.count(ServerEvent::Ejection);
             if turn.observer.log.allows(turn.now) {
-                tracing::warn!(server = server.host(), "server {why}; it is out of use until a probe succeeds");
+                tracing::warn!(server = server.name(), "server {why}; it is out of use until a probe succeeds");
             }
         }
         server.health.eject(turn.now, turn.rng);

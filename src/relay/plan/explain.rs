@@ -31,7 +31,7 @@ impl Plan {
                 route,
                 row,
                 pool: pool.map(|pool| pool.settings.name.clone()),
-                servers: servers.into_iter().map(|id| self.servers[id].settings.host.clone()).collect(),
+                servers: servers.into_iter().map(|id| self.servers[id].settings.name().into()).collect(),
                 priority: self.settings.priority.level(marks, Some(Rule::Uar)),
             }
         };

@@ -1,6 +1,9 @@
 //! The settings and tables in the form that workers use: an immutable snapshot, swapped whole.
 
+mod build;
+mod directory;
 mod explain;
+pub mod hosts;
 pub mod id_map;
 pub mod settings;
 mod shared;
@@ -10,18 +13,15 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::quality::RandomState;
-
+use self::hosts::Hosts;
 use self::id_map::IdMap;
 use self::shared::Shared;
 use super::peers::connection::Address;
 use super::{PoolSettings, ServerSettings, Settings};
-use crate::overload::doic::Features;
 use crate::overload::{Lane, Stage, gate};
-use crate::routing::{Balance, PoolId, ServerId, rendezvous};
+use crate::routing::{PoolId, ServerId};
 use crate::subscribers::Table;
-use crate::wire::codes::{application, avp, feature};
-use crate::wire::{Writer, name, same_identity};
+use crate::wire::{name, same_identity};
 
 /// Where a request is to go.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -59,8 +59,7 @@ pub struct Plan {
     /// The OC-Supported-Features that we send for clients that have none, encoded.
     pub(super) doic_offer: Vec<u8>,
     pub(super) shared: Arc<Shared>,
-    /// By canonical name.
-    servers_by_host: HashMap<Box<[u8]>, ServerId, RandomState>,
+    hosts: Hosts,
     /// Also those of earlier plans, since a server that comes back may still be connected.
     known_servers: Arc<HashMap<String, (ServerId, usize)>>,
     next_id: u32,
@@ -84,8 +83,16 @@ pub struct ServerPlan {
     pub gate: gate::Settings,
     pub pool: Arc<PoolPlan>,
     pub hash_seed: u64,
-    /// Its Destination-Host, encoded.
-    pub host_avp: Vec<u8>,
+    /// Other servers may have its Origin-Host.
+    pub is_replica: bool,
+}
+
+impl ServerPlan {
+    /// Whether clients know it and other servers by one name. An agent's answers have the names of those behind it.
+    #[inline]
+    pub fn shares_name(&self) -> bool {
+        self.is_replica && !self.settings.agent
+    }
 }
 
 impl Plan {
@@ -106,8 +113,18 @@ impl Plan {
         Arc::new(Plan::build(settings, tables, self.workers, Some(self)))
     }
 
-    pub fn worker_of_server(&self, host: &str) -> Option<usize> {
-        self.server_named(host.as_bytes()).map(|server| self.servers[server].pool.worker)
+    /// `name` is the server's name, or its host if no other has that.
+    pub fn worker_of_server(&self, name: &str) -> Option<usize> {
+        self.server_called(name).map(|server| server.pool.worker)
+    }
+
+    pub(super) fn server_called(&self, name: &str) -> Option<&ServerPlan> {
+        let by_name = self.known_servers.get(&name.to_ascii_lowercase()).and_then(|&(id, _)| self.servers.get(id));
+        let by_host = || match self.servers_with_host(name.as_bytes()).as_slice() {
+            &[only] => self.servers.get(only),
+            _ => None,
+        };
+        by_name.or_else(by_host).map(|server| &**server)
     }
 
     /// Whether the worker owns a pool of servers.
@@ -148,16 +165,6 @@ impl Plan {
     }
 
     #[inline]
-    pub(super) fn server_named(&self, host: &[u8]) -> Option<ServerId> {
-        let folded = || name::with_canonical(host, |host| self.servers_by_host.get(host).copied());
-        self.servers_by_host.get(host).copied().or_else(folded)
-    }
-
-    pub(super) fn client_named(&self, host: &[u8]) -> Option<Address> {
-        name::with_canonical(host, |host| self.shared.client(host))
-    }
-
-    #[inline]
     pub(super) fn is_own_name(&self, host: &[u8]) -> bool {
         same_identity(host, self.settings.host.as_bytes())
     }
@@ -186,121 +193,4 @@ impl Plan {
     pub(super) fn host_ips<'a>(&'a self, local: &'a [IpAddr]) -> &'a [IpAddr] {
         if self.settings.host_ip_addresses.is_empty() { local } else { &self.settings.host_ip_addresses }
     }
-
-    fn build(settings: Settings, tables: Vec<Arc<Table>>, workers: usize, previous: Option<&Plan>) -> Plan {
-        let own_name = settings.host.to_ascii_lowercase();
-        let is_first_instance = settings.instances.iter().all(|other| other.host.to_ascii_lowercase() > own_name);
-        let mut plan = Plan {
-            tables,
-            workers,
-            generation: previous.map_or(0, |previous| previous.generation + 1),
-            pools: IdMap::default(),
-            servers: IdMap::default(),
-            instances: None,
-            targets: Vec::new(),
-            route_pools: Vec::new(),
-            applications: routed_applications(&settings),
-            reports_for_servers: settings.report_for_servers.unwrap_or(is_first_instance),
-            origin: Writer::encode(|avps| {
-                avps.bytes(avp::ORIGIN_HOST, &settings.host).bytes(avp::ORIGIN_REALM, &settings.realm);
-            }),
-            doic_offer: Writer::encode(|avps| {
-                Features::parse(&[]).write_offer(avps, feature::RATE, Some(&settings.host))
-            }),
-            shared: previous.map_or_else(Arc::default, |previous| previous.shared.clone()),
-            servers_by_host: HashMap::default(),
-            known_servers: previous.map_or_else(Arc::default, |previous| previous.known_servers.clone()),
-            next_id: previous.map_or(0, |previous| previous.next_id),
-            settings: settings.clone(),
-        };
-        let pools: Vec<PoolId> = settings.pools.into_iter().map(|pool| plan.add_pool(pool, false, previous)).collect();
-        let servers = pools.iter().flat_map(|&pool| &plan.pools[pool].servers).map(|&id| Target::Preferred(id));
-        plan.targets = pools.iter().map(|&id| Target::Pool(id)).chain(servers).collect();
-        let pool_named = |name: &String| plan.pool_named(name, false).map(|pool| pool.id);
-        plan.route_pools = settings.routes.iter().map(|route| route.pool.as_ref().and_then(pool_named)).collect();
-        if !settings.instances.is_empty() {
-            let pool = PoolSettings { balance: Balance::Failover, ..PoolSettings::new("", settings.instances) };
-            plan.instances = Some(plan.add_pool(pool, true, previous));
-        }
-        plan
-    }
-
-    fn add_pool(&mut self, settings: PoolSettings, is_instances: bool, previous: Option<&Plan>) -> PoolId {
-        let before = previous.and_then(|previous| previous.pool_named(&settings.name, is_instances));
-        let known = |server: &ServerSettings| self.known_servers.get(&server.host.to_ascii_lowercase()).copied();
-        let of_servers = settings.servers.iter().find_map(known).map(|(_, worker)| worker);
-        let worker = before.map(|pool| pool.worker).or(of_servers).unwrap_or_else(|| self.freest_worker());
-        let id = before.map_or_else(|| PoolId(self.fresh_id()), |pool| pool.id);
-        let mut id_of = |server: &ServerSettings| {
-            let name = server.host.to_ascii_lowercase();
-            let id = self.known_servers.get(&name).copied().map_or_else(|| ServerId(self.fresh_id()), |(id, _)| id);
-            Arc::make_mut(&mut self.known_servers).insert(name, (id, worker));
-            id
-        };
-        let servers = settings.servers.iter().map(&mut id_of).collect();
-        let routed = if is_instances { Some(Vec::new()) } else { routed_to(&self.settings, &settings.name) };
-        let pool = Arc::new(PoolPlan { id, settings, servers, worker, is_instances, routed });
-        for (&id, server) in pool.servers.iter().zip(&pool.settings.servers) {
-            let host_avp = Writer::encode(|avps| {
-                avps.bytes(avp::DESTINATION_HOST, &server.host);
-            });
-            let hash_seed = rendezvous::server_seed(&server.host);
-            let limits = &self.settings.limits;
-            let gate = gate::Settings {
-                adaptive: server.adaptive_limit,
-                max_pending: server.max_pending.map_or(limits.max_pending, |own| own.min(limits.max_pending)),
-                max_rate: server.max_rate,
-                timeout: pool.settings.timeout,
-                queue_wait: pool.settings.queue_wait,
-                max_bytes: limits.max_buffered,
-            };
-            let plan = ServerPlan { id, settings: server.clone(), gate, pool: pool.clone(), hash_seed, host_avp };
-            self.servers.insert(id, Arc::new(plan));
-            self.servers_by_host.insert(name::canonical(&server.host).into_bytes().into(), id);
-        }
-        self.pools.insert(id, pool);
-        id
-    }
-
-    fn pool_named(&self, name: &str, is_instances: bool) -> Option<&Arc<PoolPlan>> {
-        self.pools
-            .values()
-            .find(|pool| pool.is_instances == is_instances && pool.settings.name.eq_ignore_ascii_case(name))
-    }
-
-    fn fresh_id(&mut self) -> u32 {
-        self.next_id += 1;
-        self.next_id - 1
-    }
-
-    fn freest_worker(&self) -> usize {
-        (0..self.workers)
-            .min_by_key(|&worker| self.pools.values().filter(|pool| pool.worker == worker).count())
-            .unwrap_or(0)
-    }
-}
-
-/// Kamailio does not take the relay id to cover anything, so a route for all applications names those that we know.
-fn routed_applications(settings: &Settings) -> Vec<u32> {
-    let known = application::NAMED.map(|(_, id)| id);
-    let mut applications = vec![application::RELAY];
-    for &id in settings.routes.iter().flat_map(|route| route.applications.as_deref().unwrap_or(&known)) {
-        if !applications.contains(&id) {
-            applications.push(id);
-        }
-    }
-    applications
-}
-
-/// A table may name any pool.
-fn routed_to(settings: &Settings, pool: &str) -> Option<Vec<u32>> {
-    let mut applications = Vec::new();
-    for route in &settings.routes {
-        if route.table.is_some() || route.pool.as_ref().is_some_and(|own| own.eq_ignore_ascii_case(pool)) {
-            applications.extend(route.applications.as_ref()?);
-        }
-    }
-    applications.sort_unstable();
-    applications.dedup();
-    Some(applications)
 }

@@ -10,7 +10,7 @@ use crate::overload::PriorityPolicy;
 use crate::routing::{Action, Balance, RouteSettings};
 use crate::wire::name;
 
-/// Host and pool names are unique across pools and instances, ignoring case, and every route's pool exists.
+/// The names of pools, servers and instances are unique, ignoring case, and every route's pool exists.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub host: String,
@@ -53,8 +53,28 @@ impl Settings {
 
     /// What a subscriber table may name: every pool, then every server. Tables are loaded with this list.
     pub fn targets(&self) -> Vec<String> {
-        let servers = self.pools.iter().flat_map(|pool| &pool.servers).map(|server| &server.host);
-        self.pools.iter().map(|pool| &pool.name).chain(servers).cloned().collect()
+        let servers = self.server_targets().map(|(name, _)| name);
+        self.pools.iter().map(|pool| pool.name.as_str()).chain(servers).map(String::from).collect()
+    }
+
+    /// Each server by its name, and then also by a host that is its alone.
+    pub(super) fn server_targets(&self) -> impl Iterator<Item = (&str, &ServerSettings)> {
+        let by_host = self.servers().filter(|server| server.name() != server.host && !self.is_replica(server));
+        self.servers().map(|server| (server.name(), server)).chain(by_host.map(|server| (&*server.host, server)))
+    }
+
+    /// Of all pools.
+    pub fn servers(&self) -> impl Iterator<Item = &ServerSettings> {
+        self.pools.iter().flat_map(|pool| &pool.servers)
+    }
+
+    /// Whether other servers may have the same Origin-Host.
+    pub(super) fn is_replica(&self, server: &ServerSettings) -> bool {
+        let namesakes = || {
+            self.servers()
+                .filter(|other| name::matches(&other.host, server.host.as_bytes()) && !name::is_wildcard(&other.host))
+        };
+        name::is_wildcard(&server.host) || server.name.is_some() && namesakes().nth(1).is_some()
     }
 }
 
@@ -160,6 +180,9 @@ impl PoolSettings {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct ServerSettings {
+    /// What the operator calls it, if not by its host.
+    pub name: Option<String>,
+    /// Its Origin-Host. With a `name`, other servers may have the same, and it may be `*.suffix`.
     pub host: String,
     /// The address that the relay dials, as text; a change of it reconnects. `None`: the server dials the relay.
     pub address: Option<String>,
@@ -188,6 +211,7 @@ pub struct ServerSettings {
 impl ServerSettings {
     pub fn new(host: &str, address: &str) -> ServerSettings {
         ServerSettings {
+            name: None,
             host: host.into(),
             address: Some(address.into()),
             uri: format!("aaa://{host}"),
@@ -203,6 +227,15 @@ impl ServerSettings {
             agent: false,
             advertise: None,
         }
+    }
+
+    /// What it is known by: in tables, metrics and commands, and across reloads.
+    pub fn name(&self) -> &str {
+        self.name.as_ref().unwrap_or(&self.host)
+    }
+
+    pub(super) fn key(&self) -> String {
+        self.name().to_ascii_lowercase()
     }
 }
 

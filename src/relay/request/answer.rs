@@ -48,12 +48,16 @@ impl<'a> Answer<'a> {
         turn.observer.traffic(self.from.traffic).outbound.count_answer(held.ticket.kind, scan.outcome);
         let (server, place) = server.zip(slot.place)?;
         server.latency.record(now.nanos_since(place.sent));
+        let origin = scan.origin_host.of(self.message);
+        if origin != self.from.capabilities.host.as_bytes() && self.from.profile.role == Role::Server {
+            server.note_other_name(turn.plan.hash_name(origin));
+        }
         let (outcome, evidence) = self.judge();
         server.gate.handle_answer(place, outcome, now);
         if server.health.handle_answer(evidence, slot.sort, now) {
             server.return_to_use(now);
             if turn.observer.log.allows(now) {
-                tracing::info!(server = server.host(), "server answers again, and is back in use");
+                tracing::info!(server = server.name(), "server answers again, and is back in use");
             }
         }
         if self.from.profile.trust_reports && (scan.has_overload_report || scan.has_load) {
@@ -113,7 +117,8 @@ impl<'a> Answer<'a> {
     #[inline]
     pub fn verdict(&self) -> Verdict {
         let has_features = self.scan.supported_features.is_present() && self.from.profile.trust_reports;
-        Verdict { refusal: None, outcome: self.scan.outcome, has_features }
+        let lacks_host_reports = self.from.profile.shares_name;
+        Verdict { refusal: None, outcome: self.scan.outcome, has_features, lacks_host_reports }
     }
 
     /// Appends it as the request's sender is to see it.
@@ -161,8 +166,11 @@ impl<'a> Answer<'a> {
             }
             avp::OC_OLR => {
                 let report = found.children();
-                let is_for_us =
-                    |scope| scope == Scope::Peer || !reports::speaks_for(self.from, scope, self.message, &self.scan);
+                let is_for_us = |scope| {
+                    scope == Scope::Peer
+                        || scope == Scope::Host && profile.shares_name
+                        || !reports::speaks_for(self.from, scope, self.message, &self.scan)
+                };
                 !Scope::of(&report).is_some_and(is_for_us)
                     && (doic.knows_rate || report.get(avp::OC_MAXIMUM_RATE).is_none())
             }

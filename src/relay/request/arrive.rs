@@ -109,7 +109,7 @@ pub fn classify(turn: &mut Turn, request: &mut Request, peer: &Peer, row: Option
 
 fn read_doic(plan: &Plan, Request { message, scan, ticket, .. }: &mut Request, peer: &Peer) {
     let features = Features::parse(scan.supported_features.of(message));
-    let destination = if ticket.host_routed { scan.destination_host } else { scan.destination_realm };
+    let destination = if ticket.is_host_routed() { scan.destination_host } else { scan.destination_realm };
     ticket.doic = Doic {
         reacts: true,
         knows_rate: features.vector & feature::RATE != 0,

@@ -1,9 +1,9 @@
 //! Which of a pool's servers gets a request.
 
 use super::path::Next;
-use super::redirects;
 use super::refuse::Refusal;
 use super::ticket::{Request, Ticket};
+use super::{addressee, redirects};
 use crate::relay::observe::stats::{Reason, ServerEvent};
 use crate::relay::peers::Peers;
 use crate::relay::peers::server::Server;
@@ -74,7 +74,7 @@ impl Chooser<'_, '_> {
             if redirects::is_action_for(self.turn.plan, &request.ticket)
                 && let Some(servers) = self.best_first(pool, request)
             {
-                return Next::Refuse(Refusal::Redirect(servers));
+                return Next::Refuse(Refusal::Redirect(redirects::hosts(self.peers, &servers)));
             }
             self.peers.pools[pool.id].retries.earn();
         }
@@ -288,7 +288,9 @@ impl Chooser<'_, '_> {
         let withheld = server.drained && (ticket.target != Target::Named(id) || server.plan.pool.settings.divert);
         // An ejected server is tried with a request that has little to lose by the wait.
         let is_trial = || server.health.wants_trial(now) && !ticket.is_patient() && ticket.kind != Kind::Pur;
-        if !reachable || withheld || request.has_visited(server.host()) {
+        let is_meant = !ticket.is_particular() || addressee::may_go_to(request, server, peer.map(|peer| &**peer));
+        let host = peer.map_or(&server.plan.settings.host, |peer| &peer.name);
+        if !reachable || withheld || !is_meant || request.has_visited(host) {
             Fitness::Unusable
         } else if ticket.tried.as_slice().contains(&id) {
             Fitness::AlreadyTried

@@ -11,7 +11,7 @@ use crate::relay::observe::trace;
 use crate::relay::peers::connection::{Connection, Connections};
 use crate::relay::plan::{Plan, Target};
 use crate::relay::turn::Turn;
-use crate::wire::codes::application;
+use crate::wire::codes::{application, feature};
 use crate::wire::{AnswerScan, Header, Outcome, Writer};
 
 pub struct Courier {
@@ -119,14 +119,15 @@ impl Courier {
         verdict: Verdict,
         answer: &[u8],
     ) -> Option<Report> {
-        let (scope, name) = match ticket.host_routed {
+        let (scope, name) = match ticket.is_host_routed() {
             _ if ticket.doic.takes_peer_reports => (Scope::Peer, 0),
             _ if !turn.plan.reports_for_servers => return None,
             true => (Scope::Host, ticket.doic.destination),
             false => (Scope::Realm, ticket.doic.destination),
         };
         let subject = Subject { scope, application: Header::of(answer).application, name };
-        let reporter = reports.on(subject, verdict.has_features && scope != Scope::Peer, turn.now)?;
+        let is_ours = scope == Scope::Peer || scope == Scope::Host && verdict.lacks_host_reports;
+        let reporter = reports.on(subject, verdict.has_features && !is_ours, turn.now)?;
         // What a server's report takes is not asked for again: a share is taken however little is sent.
         let is_reported =
             matches!(verdict.refusal, Some(Reason::HostReport | Reason::RealmReport | Reason::PeerReport));
@@ -137,7 +138,9 @@ impl Courier {
         let report = reporter.report(scope, turn.now)?;
         let scan = AnswerScan::of(answer).ok()?;
         let origin = if scope == Scope::Host { scan.origin_host } else { scan.origin_realm };
-        (scope == Scope::Peer || turn.plan.hash_name(origin.of(answer)) == name).then_some(report)
+        // Our reports are of the loss algorithm, and the server may have chosen the other.
+        let is_legible = Features::parse(scan.supported_features.of(answer)).vector & feature::RATE == 0;
+        (scope == Scope::Peer || is_legible && turn.plan.hash_name(origin.of(answer)) == name).then_some(report)
     }
 }
 

@@ -1,10 +1,12 @@
 //! Writing a held request to a connection, with the few edits that an agent makes (RFC 6733 §6.1.9).
 
+use super::addressee::{self, is_spelled_as};
 use super::store::Held;
 use crate::overload::doic::Features;
 use crate::relay::peers::Peers;
 use crate::relay::peers::connection::{ConnectionId, Peer};
 use crate::relay::peers::pending::Slot;
+use crate::relay::peers::server::Server;
 use crate::relay::plan::{Plan, ServerPlan};
 use crate::relay::turn::Turn;
 use crate::wire::codes::{application, avp};
@@ -50,6 +52,11 @@ pub fn forward(
     turn.observer.traffic(peer.traffic).outbound.requests[ticket.kind as usize] += 1;
     turn.timers.expire_by(ticket.deadline.unwrap_or(turn.now));
     held.sent = Some((id, hop_by_hop));
+    let is_renamed = |server: &Server| {
+        let host = held.scan.destination_host.of(held.parts().0);
+        !addressee::stays(turn.plan, &held.ticket, host, server, peer)
+    };
+    held.ticket.is_renamed = server.as_deref().is_some_and(|server| !held.ticket.keeps_host || is_renamed(server));
     let server = server.map(|server| &*server.plan);
     write_request(connection.output.buffer(), turn.plan, held, hop_by_hop, peer, server, scratch);
 }
@@ -76,8 +83,8 @@ fn write_request(
     let mut insert_drmp = false;
     if let Some(server) = server {
         let is_final = !server.settings.agent;
-        if !ticket.keeps_host {
-            changes.host = if is_final { Edit::Replace(&server.host_avp) } else { Edit::Remove };
+        if ticket.is_renamed {
+            changes.host = if is_final { Edit::Replace(&to.host_avp) } else { Edit::Remove };
         }
         if is_final && !is_spelled_as(scan.destination_realm.of(message), &to.capabilities.realm) {
             changes.realm = Edit::Replace(&to.realm_avp);
@@ -120,12 +127,6 @@ fn write_request(
         }
         request.raw(route_record);
     });
-}
-
-/// To freeDiameter, a name with a final dot is another name.
-#[inline]
-fn is_spelled_as(given: &[u8], own: &str) -> bool {
-    given == own.as_bytes() || given.eq_ignore_ascii_case(own.as_bytes())
 }
 
 impl<'a> Changes<'a> {

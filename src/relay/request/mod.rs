@@ -4,6 +4,7 @@
 //! decides whether there may be another. The sender's worker runs the first two stages and the last; the worker that
 //! owns the pool runs the rest.
 
+pub mod addressee;
 mod admit;
 mod again;
 mod answer;

@@ -1,12 +1,17 @@
 //! Redirects in both directions: giving them as an SLF does, and following another SLF's (TS 29.228 §6.4).
 
+use std::borrow::Cow;
+
+use super::addressee::Addressee;
 use super::ticket::{Request, Ticket};
+use crate::relay::ServerSettings;
 use crate::relay::observe::stats::ServerEvent;
 use crate::relay::peers::Peers;
 use crate::relay::plan::{Plan, PoolPlan, Target};
 use crate::relay::turn::Turn;
 use crate::routing::{Action, Redirect, RedirectKeys, ServerId, ServerList, identities};
-use crate::wire::Header;
+use crate::wire::codes::avp;
+use crate::wire::{Avps, Header, Writer};
 
 const MAX_HOPS: u8 = 3;
 
@@ -15,13 +20,32 @@ const MAX_HOPS: u8 = 3;
 pub fn is_action_for(plan: &Plan, ticket: &Ticket) -> bool {
     let route = ticket.route.and_then(|route| plan.settings.routes.get(usize::from(route)));
     route.is_some_and(|route| ticket.sender.action.unwrap_or(route.action) == Action::Redirect)
+        // It would be told the name that it has already.
+        && ticket.addressee != Addressee::Replicas
+}
+
+/// The Redirect-Hosts for these servers, encoded. One whose name is not known yet is left out.
+pub fn hosts(peers: &Peers, servers: &[ServerId]) -> Vec<u8> {
+    let mut out = Vec::new();
+    for server in servers.iter().map(|&id| &peers.servers[id]) {
+        let ServerSettings { host, uri, .. } = &server.plan.settings;
+        let peer = server.open(&peers.connections).and_then(|connection| connection.peer.as_ref());
+        let uri = match peer {
+            _ if !uri.contains('*') => Cow::from(uri),
+            Some(peer) => uri.replacen(host, &peer.capabilities.host, 1).into(),
+            None => continue,
+        };
+        if !(server.plan.is_replica && Avps::new(&out).any(|listed| listed.data == uri.as_bytes())) {
+            Writer::new(&mut out).bytes(avp::REDIRECT_HOST, &*uri);
+        }
+    }
+    out
 }
 
 /// Only hosts that are configured as servers count.
 pub fn read(plan: &Plan, from: ServerId, answer: &[u8]) -> Redirect {
-    Redirect::parse(answer, |host| {
-        plan.server_named(host).filter(|&id| id != from && !plan.servers[id].pool.is_instances)
-    })
+    let is_other = |&id: &ServerId| id != from && !plan.servers[id].pool.is_instances;
+    Redirect::parse(answer, |host| plan.servers_with_host(host).into_iter().filter(is_other))
 }
 
 /// Returns whether the request has a new target.

@@ -4,7 +4,7 @@ use super::ticket::{Request, Ticket, Verdict};
 use crate::peer::LocalNode;
 use crate::relay::observe::stats::Reason;
 use crate::relay::plan::Plan;
-use crate::routing::{RedirectUsage, ServerId};
+use crate::routing::RedirectUsage;
 use crate::wire::codes::{application, avp, result};
 use crate::wire::{BadAvp, Header, Kind, Outcome, Writer, answer};
 
@@ -14,8 +14,8 @@ pub enum Refusal {
     Malformed(BadAvp),
     /// The peers that it could go to have only these applications.
     Application(Vec<u32>),
-    /// Best first.
-    Redirect(Vec<ServerId>),
+    /// The Redirect-Hosts, encoded.
+    Redirect(Vec<u8>),
 }
 
 impl From<Reason> for Refusal {
@@ -44,7 +44,7 @@ impl Refusal {
     #[inline]
     pub fn verdict(&self, request: &Request) -> Verdict {
         let outcome = outcome(self.reason(), &request.ticket, Header::of(request.message));
-        Verdict { refusal: Some(self.reason()), outcome, has_features: false }
+        Verdict { refusal: Some(self.reason()), outcome, has_features: false, lacks_host_reports: false }
     }
 
     #[inline]
@@ -73,10 +73,8 @@ impl Refusal {
             Refusal::Plain(_) => {}
             Refusal::Malformed(bad) => answer::failed_length(avps, bad),
             Refusal::Application(supported) => write_supported(avps, supported),
-            Refusal::Redirect(servers) => {
-                for id in servers {
-                    avps.bytes(avp::REDIRECT_HOST, &plan.servers[id].settings.uri);
-                }
+            Refusal::Redirect(hosts) => {
+                avps.raw(&hosts);
                 let route = request.ticket.route.and_then(|route| plan.settings.routes.get(usize::from(route)));
                 if let Some(route) = route.filter(|route| route.redirect_usage != RedirectUsage::DontCache) {
                     avps.u32(avp::REDIRECT_HOST_USAGE, route.redirect_usage as u32);
@@ -101,7 +99,7 @@ fn outcome(reason: Reason, ticket: &Ticket, header: Header) -> Outcome {
         // and for a client without DOIC, whose retries would undo the abatement.
         _ if reason.is_overload() => {
             let is_ours = matches!(reason, Reason::ClientRate | Reason::ClientPending | Reason::RelayBusy);
-            let elsewhere = is_ours || ticket.doic.reacts && !ticket.host_routed && reason != Reason::RealmReport;
+            let elsewhere = is_ours || ticket.doic.reacts && !ticket.is_host_routed() && reason != Reason::RealmReport;
             let usual = if elsewhere { result::TOO_BUSY } else { result::UNABLE_TO_COMPLY };
             ticket.sender.refusal_code.map_or(usual, u32::from)
         }

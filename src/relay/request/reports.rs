@@ -1,6 +1,7 @@
 //! Servers' overload reports: taking them from answers, and enforcing those that the sender does not enforce itself,
 //! so that each thins a request once (RFC 7683 §5.2.2).
 
+use super::addressee::{self, Addressee};
 use super::store::Held;
 use super::ticket::Request;
 use crate::overload::doic::{Delivery, Features, Passage, Report, Scope, Subject};
@@ -20,7 +21,10 @@ pub fn obey(turn: &mut Turn, server: &mut Server, peer: Option<&Peer>, request: 
     let passage = &mut Passage::new(ticket.lane, ticket.protected);
     let subject = |scope, name| Subject { scope, application: Header::of(message).application, name };
 
-    if !ticket.host_routed && plan.shared.has_realm_reports() {
+    // A request whose host the relay has to pick is one for the realm, whatever it names.
+    let stays = |peer| addressee::stays(plan, ticket, scan.destination_host.of(message), server, peer);
+    let is_for_one_host = ticket.addressee == Addressee::Server || peer.map_or(ticket.keeps_host, stays);
+    if !is_for_one_host && plan.shared.has_realm_reports() {
         let addressed = scan.destination_realm.of(message);
         let realm = peer.filter(|_| !is_agent).map_or(addressed, |peer| peer.capabilities.realm.as_bytes());
         // The sender applies a report only to the realm that it addressed, and not if it named a host, be that us.
@@ -37,7 +41,7 @@ pub fn obey(turn: &mut Turn, server: &mut Server, peer: Option<&Peer>, request: 
     if server.reports.is_empty() || ticket.cleared_server == Some(id) || ticket.tried.as_slice().contains(&id) {
         return Ok(());
     }
-    let names_it = ticket.keeps_host && (is_agent || ticket.target == Target::Named(id));
+    let names_it = ticket.keeps_host && !server.plan.shares_name() && (is_agent || ticket.target == Target::Named(id));
     let host = match is_agent {
         true => ticket.keeps_host.then(|| plan.hash_name(scan.destination_host.of(message))),
         false => Some(0),

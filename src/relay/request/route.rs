@@ -1,15 +1,17 @@
 //! Where a request is to go: by its Destination-Host, or by realm, application and subscriber (RFC 6733 §6.1).
 
+use super::addressee::Addressee;
 use super::path::Next;
 use super::ticket::{Request, Ticket};
 use crate::relay::observe::stats::Reason;
 use crate::relay::peers::connection::Role;
+use crate::relay::plan::hosts::{Host, Lookups};
 use crate::relay::plan::{Plan, Target};
 use crate::relay::turn::Turn;
-use crate::routing::{NoRoute, find_route, identities};
+use crate::routing::{NoRoute, PoolId, find_route, identities};
 use crate::subscribers::{Found, Key, Scratch, Table};
 use crate::wire::codes::application;
-use crate::wire::{Header, Kind, RequestScan, flags, name};
+use crate::wire::{Header, Kind, RequestScan, flags};
 
 /// What is known before a table is touched.
 #[derive(Clone, Copy)]
@@ -36,6 +38,7 @@ impl Routing {
 #[derive(Default)]
 pub struct Router {
     scratch: Scratch,
+    lookups: Lookups,
 }
 
 impl Router {
@@ -61,7 +64,7 @@ impl Router {
     ) -> (Option<Found>, Result<(), Reason>) {
         let row = self.look_up(turn, request, routing);
         request.ticket.generation = turn.plan.generation;
-        (row, set_target(turn.plan, request, routing.route, row))
+        (row, check(turn.plan, request).and_then(|()| self.set_target(turn.plan, request, routing.route, row)))
     }
 
     /// For a request that needs a server after a reload.
@@ -70,6 +73,40 @@ impl Router {
         let routing = self.prepare(turn.plan, request.sender(), request.ticket.kind, request.message, request.scan);
         request.ticket.redirects.cached_by = None;
         self.route(turn, request, &routing).1.map_or_else(Next::from, |()| Next::Locate)
+    }
+
+    #[inline]
+    fn set_target(
+        &mut self,
+        plan: &Plan,
+        request: &mut Request,
+        route: Result<usize, NoRoute>,
+        row: Option<Found>,
+    ) -> Result<(), Reason> {
+        let (name, ticket) = (request.scan.destination_host.of(request.message), &mut request.ticket);
+        let host = if name.is_empty() { Some(Host::Relay) } else { self.lookups.host(plan, name) };
+        let role = ticket.sender.role;
+        (ticket.addressee, ticket.keeps_host) = match host {
+            Some(Host::Relay) => (Addressee::Realm, false),
+            Some(Host::Server(_)) => (Addressee::Server, true),
+            Some(Host::Replicas(_)) => (Addressee::Replicas, false),
+            Some(Host::Client(_)) => (Addressee::Client, true),
+            None => (Addressee::Unknown, true),
+        };
+        ticket.target = match host {
+            Some(Host::Client(address)) => Target::Client(address),
+            // Never from one instance on to a third, which rules out loops.
+            _ if role == Role::Instance => return Err(Reason::HostUnreachable),
+            Some(Host::Server(server)) => Target::Named(server),
+            None if role == Role::Server || ticket.kind.is_from_hss() => {
+                Target::Pool(plan.instances.ok_or(Reason::HostUnreachable)?)
+            }
+            _ if ticket.kind.is_from_hss() => return Err(Reason::HostUnreachable),
+            Some(Host::Replicas(Some(pool))) => within(plan, pool, ticket, route, row),
+            // An unknown host may lie behind one of our servers (RFC 6733 §6.1).
+            _ => by_realm(plan, ticket, route, row)?,
+        };
+        Ok(())
     }
 
     #[inline]
@@ -98,13 +135,9 @@ fn table_of(plan: &Plan, route: Result<usize, NoRoute>) -> Option<(usize, &Table
     Some((index, &plan.tables[index]))
 }
 
+/// Whether it can be relayed at all.
 #[inline]
-fn set_target(
-    plan: &Plan,
-    request: &mut Request,
-    route: Result<usize, NoRoute>,
-    row: Option<Found>,
-) -> Result<(), Reason> {
+fn check(plan: &Plan, request: &Request) -> Result<(), Reason> {
     let (message, scan) = (request.message, request.scan);
     let header = Header::of(message);
     if header.has(flags::ERROR) {
@@ -119,29 +152,32 @@ fn set_target(
         let for_another = scan.destination_host.get(message).is_some_and(|host| !plan.is_own_name(host));
         return Err(if for_another { Reason::NoRealm } else { Reason::NotRelayable });
     }
+    Ok(())
+}
 
-    let ticket = &mut request.ticket;
-    let named = scan.destination_host.get(message).filter(|host| !host.is_empty() && !plan.is_own_name(host));
-    let server = named.and_then(|host| plan.server_named(host));
-    // Instances are interchangeable, so a CSCF may name any of them.
-    let named = named.filter(|_| server.is_none_or(|server| !plan.servers[server].pool.is_instances));
-    (ticket.host_routed, ticket.keeps_host) = (named.is_some(), named.is_some());
-    if let Some(host) = named
-        && let Some(target) = by_host(plan, ticket, host, server.map(Target::Named))?
-    {
-        ticket.target = target;
-        return Ok(());
-    } else if ticket.sender.role == Role::Instance || ticket.kind.is_from_hss() {
-        return Err(Reason::HostUnreachable);
-    }
+/// For a request that names several servers of this pool. The user's row still says which of them comes first.
+fn within(plan: &Plan, pool: PoolId, ticket: &mut Ticket, route: Result<usize, NoRoute>, row: Option<Found>) -> Target {
+    let routed = by_realm(plan, ticket, route, row).ok();
+    routed.filter(|&target| plan.pool_of(target).is_some_and(|own| own.id == pool)).unwrap_or_else(|| {
+        ticket.route = None;
+        Target::Pool(pool)
+    })
+}
 
+#[inline]
+fn by_realm(
+    plan: &Plan,
+    ticket: &mut Ticket,
+    route: Result<usize, NoRoute>,
+    row: Option<Found>,
+) -> Result<Target, Reason> {
     let index = route.map_err(|miss| match miss {
         NoRoute::Realm => Reason::RealmNotServed,
         NoRoute::Application => Reason::ApplicationNotServed,
     })?;
     ticket.route = Some(index as u16);
     let otherwise = plan.route_pools[index].map(Target::Pool);
-    ticket.target = match (row, table_of(plan, route)) {
+    Ok(match (row, table_of(plan, route)) {
         (Some(row), _) => plan.targets[row.target],
         (None, None) => otherwise.ok_or(Reason::NoServer)?,
         (None, Some(_)) if ticket.user.is_none() => {
@@ -149,23 +185,5 @@ fn set_target(
         }
         (None, Some((_, table))) if !table.is_complete() => return Err(Reason::TableUnavailable),
         (None, Some(_)) => otherwise.ok_or(Reason::UserUnknown)?,
-    };
-    Ok(())
-}
-
-/// `None` leaves it to the realm: the host may lie behind one of our servers (RFC 6733 §6.1).
-fn by_host(plan: &Plan, ticket: &Ticket, host: &[u8], server: Option<Target>) -> Result<Option<Target>, Reason> {
-    let role = ticket.sender.role;
-    if server.is_some() && role != Role::Instance {
-        return Ok(server);
-    }
-    if let Some(address) = plan.client_named(host).or_else(|| plan.client_named(name::without_port(host)?)) {
-        return Ok(Some(Target::Client(address)));
-    }
-    match role {
-        // Never from one instance on to a third, which rules out loops.
-        Role::Instance => Err(Reason::HostUnreachable),
-        Role::Client | Role::Agent if !ticket.kind.is_from_hss() => Ok(None),
-        _ => plan.instances.map(|pool| Some(Target::Pool(pool))).ok_or(Reason::HostUnreachable),
-    }
+    })
 }

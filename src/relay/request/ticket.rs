@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::addressee::Addressee;
 use super::store::Runner;
 use crate::overload::gate::Applicant;
 use crate::overload::{Lane, Progress};
@@ -42,10 +43,11 @@ pub struct Ticket {
     pub generation: u32,
     pub route: Option<u16>,
     pub target: Target,
-    /// It arrived with a Destination-Host other than the relay.
-    pub host_routed: bool,
-    /// That Destination-Host still holds.
+    pub addressee: Addressee,
+    /// Its Destination-Host still holds, as far as routing is concerned.
     pub keeps_host: bool,
+    /// It was last sent with a Destination-Host of our making, or with none.
+    pub is_renamed: bool,
     /// The timeout of the first pool that took it.
     pub deadline: Option<Time>,
     /// The last one chosen.
@@ -85,6 +87,18 @@ pub struct Redirects {
 }
 
 impl Ticket {
+    /// Whether its sender takes it to be for one host (RFC 7683 §2).
+    #[inline]
+    pub fn is_host_routed(&self) -> bool {
+        self.addressee != Addressee::Realm
+    }
+
+    /// Whether only some of a pool's servers will do for it.
+    #[inline]
+    pub fn is_particular(&self) -> bool {
+        self.addressee == Addressee::Replicas
+    }
+
     /// Whether a refusal would waste work or hurt most, so that a longer wait is the lesser evil.
     #[inline]
     pub fn is_patient(&self) -> bool {
@@ -140,4 +154,6 @@ pub struct Verdict {
     pub outcome: Outcome,
     /// The answer has OC-Supported-Features: the server does its own reporting.
     pub has_features: bool,
+    /// Its host reports are not passed on, so the relay may make its own.
+    pub lacks_host_reports: bool,
 }

@@ -1,0 +1,128 @@
+//! Servers that share an Origin-Host or choose their own, and clients with several connections under one name.
+
+use std::collections::BTreeSet;
+
+use diagate::internals::relay::snapshot::ServerState;
+use diagate::internals::relay::{ClientSettings, ServerSettings, Settings};
+use diagate::internals::routing::Action;
+use diagate::internals::wire::codes::command::USER_AUTHORIZATION as UAR;
+use diagate::internals::wire::codes::{application, avp, feature, report_type};
+use diagate::internals::wire::{Avps, Writer};
+
+use crate::rig;
+use crate::scene::{Report, Scene, end_nodes, host, offer, plain, server, text, to};
+
+fn named(name: &str, host: &str) -> ServerSettings {
+    ServerSettings { name: Some(name.into()), ..ServerSettings::new(host, "memory") }
+}
+
+/// Each server is a name, the host in its entry, and the one that it gives.
+fn pods(servers: &[(&str, &str, &str)], rows: &str, change: impl FnOnce(&mut Settings)) -> Scene {
+    let mut settings = rig::settings();
+    settings.pools[0].servers = servers.iter().map(|(name, host, _)| named(name, host)).collect();
+    settings.routes[0].table = Some(0);
+    change(&mut settings);
+    let mut peers = end_nodes(&servers.iter().map(|server| server.0).collect::<Vec<_>>(), &[application::CX]);
+    servers.iter().for_each(|&(name, _, host)| peers.get_mut(name).unwrap().host = Some(host.into()));
+    Scene::among(peers, settings, rows, 2)
+}
+
+const TWINS_AND_ONE: [(&str, &str, &str); 3] = [("a", "hss.x", "hss.x"), ("b", "hss.x", "hss.x"), ("c", "c.x", "c.x")];
+
+/// Where a dozen requests arrive.
+fn spread(scene: &mut Scene, more: impl Fn(&mut Writer)) -> String {
+    let reached: BTreeSet<_> = (0..12).map(|_| scene.reach("cscf", UAR, &more)).collect();
+    reached.into_iter().collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn a_shared_host_stands_for_the_servers_that_have_it() {
+    let scene = &mut pods(&TWINS_AND_ONE, "alice,b\nbob,c.x\n", |_| {});
+    assert_eq!(spread(scene, plain), "a b c");
+    assert_eq!(spread(scene, to("HSS.x.")), "a b");
+    assert_eq!(spread(scene, |avps| to("hss.x")(avps.bytes(avp::USER_NAME, "alice"))), "b");
+    assert_eq!(spread(scene, |avps| _ = avps.bytes(avp::USER_NAME, "bob")), "c");
+
+    scene.request("cscf", UAR, |avps| to("hss.x")(avps.bytes(avp::USER_NAME, "alice")));
+    scene.hang_up("b");
+    assert_eq!(scene.outcome("cscf"), "a");
+    scene.hang_up("a");
+    assert_eq!(scene.reach("cscf", UAR, to("hss.x")), "3002");
+}
+
+#[test]
+fn one_replicas_host_report_is_obeyed_by_the_relay_and_kept_from_the_client() {
+    let scene = &mut pods(&TWINS_AND_ONE[..2], "", |_| {});
+    let mut reached = Vec::new();
+    for _ in 0..20 {
+        scene.request("cscf", UAR, |avps| offer(avps.bytes(avp::DESTINATION_HOST, "hss.x"), feature::LOSS));
+        reached.extend(scene.succeed(|name, avps| {
+            (name == "a").then(|| Report::loss(report_type::HOST, 100).write(avps, name));
+        }));
+        assert!(Avps::of(&scene.take("cscf")[0]).get(avp::OC_OLR).is_none());
+    }
+    assert_eq!((reached.len(), reached.iter().filter(|name| *name == "a").count()), (20, 1));
+}
+
+#[test]
+fn a_name_from_the_cea_is_the_servers_for_as_long_as_it_is_connected() {
+    let servers = [("a", "*.svc", "hss-7f.svc"), ("b", "*.svc", "hss-9c.svc"), ("c", "*.svc", "hss.elsewhere")];
+    let scene = &mut pods(&servers, "", |_| {});
+    assert_eq!(scene.server("a").host, "hss-7f.svc");
+    assert!(scene.server("c").last_error.unwrap().contains("hss.elsewhere"));
+    assert_eq!(spread(scene, to("hss-9c.svc")), "b");
+    assert!(!scene.connect_as("impostor", "hss-9c.svc") && scene.connect_as("neighbour", "scscf.svc"));
+
+    scene.peer("b").host = Some("hss-2d.svc".into());
+    scene.hang_up("b");
+    scene.wait(3.0);
+    assert_eq!(spread(scene, to("hss-9c.svc")), "a b");
+    scene.request("cscf", UAR, to("hss-2d.svc"));
+    assert_eq!(text(&scene.take("b")[0], avp::DESTINATION_HOST), Some("hss-2d.svc"));
+
+    scene.reload(|settings| _ = settings.pools[0].servers.remove(1));
+    assert_eq!(scene.reach("cscf", UAR, to("hss-2d.svc")), "a");
+    scene.reload(|settings| settings.pools[0].servers[0].host = "*.other".into());
+    scene.wait(3.0);
+    assert_eq!(scene.server("a").state, ServerState::Down);
+}
+
+#[test]
+fn replicas_that_dial_in_take_the_free_entries_and_then_a_dead_ones() {
+    for (pattern, hosts) in [("hss.x", ["hss.x"; 3]), ("*.x", ["p.x", "q.x", "r.x"])] {
+        let entry =
+            |name| ServerSettings { address: None, from: vec!["127.0.0.0/8".parse().unwrap()], ..named(name, pattern) };
+        let mut settings = rig::settings();
+        settings.pools[0].servers = vec![entry("a"), entry("b")];
+        settings.clients.insert(0, ClientSettings::new("scscf.x"));
+        let scene = &mut Scene::with(settings, "", 2);
+        assert!(scene.connect_as("scscf", "scscf.x"));
+        assert!(scene.connect_as("first", hosts[0]) && scene.connect_as("second", hosts[1]));
+        assert!(!scene.connect_as("third", hosts[2]));
+        assert_eq!(spread(scene, plain), "first second");
+        scene.peer("second").is_frozen = true;
+        scene.wait(0.1);
+        assert!(scene.connect_as("third", hosts[2]));
+        scene.wait(3.0);
+        assert_eq!(spread(scene, plain), "first third");
+    }
+}
+
+#[test]
+fn redirects_give_each_name_once_and_lead_to_a_replica() {
+    let servers = [("a", "hss.x", "hss.x"), ("b", "hss.x", "hss.x"), ("c", "*.svc", "pod.svc")];
+    let scene = &mut pods(&servers, "", |settings| settings.routes[0].action = Action::Redirect);
+    scene.request("cscf", UAR, plain);
+    let answer = scene.take("cscf").remove(0);
+    let hosts: Vec<_> = Avps::of(&answer).every(avp::REDIRECT_HOST).map(|uri| uri.data).collect();
+    assert!(hosts.len() == 2 && hosts.contains(&&b"aaa://hss.x"[..]) && hosts.contains(&&b"aaa://pod.svc"[..]));
+    assert_eq!(spread(scene, to("hss.x")), "a b");
+
+    scene.reload(|settings| settings.pools[0].servers.push(server("slf")));
+    for (uri, expected) in [("aaa://pod.svc:3868", "c"), ("aaa://hss.x", "a")] {
+        scene.request("cscf", UAR, to(host("slf")));
+        let request = scene.take("slf").remove(0);
+        scene.answer("slf", &request, 3006, |avps| _ = avps.bytes(avp::REDIRECT_HOST, uri));
+        assert_eq!(scene.outcome("cscf"), expected);
+    }
+}
