@@ -50,7 +50,7 @@ impl Cause {
         match reason {
             Redirected => Cause::Redirect,
             RealmNotServed | ApplicationNotServed | NoRealm | Loop | UserUnknown | NoIdentity | InvalidAvp
-            | InvalidHeader | NotRelayable => Cause::Request,
+            | InvalidHeader | ForeignOrigin | NotRelayable => Cause::Request,
             _ if reason.is_overload() => Cause::Overload,
             _ => Cause::Unavailable,
         }

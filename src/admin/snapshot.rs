@@ -10,7 +10,9 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::Shared;
 use super::reload::History;
 use crate::net;
-use crate::relay::snapshot::{ClientSnapshot, ReportSnapshot, ServerSnapshot, ServerState, WorkerSnapshot};
+use crate::relay::snapshot::{
+    ClientSnapshot, ReportSnapshot, ServerSnapshot, ServerState, WaySnapshot, WorkerSnapshot,
+};
 use crate::relay::stats::Totals;
 
 /// However many callers ask, the workers are interrupted no more often than this.
@@ -18,10 +20,15 @@ const LEAST_INTERVAL: Duration = Duration::from_millis(20);
 /// A worker that takes longer to report is stuck.
 const PATIENCE: Duration = Duration::from_secs(5);
 
+/// Workers wait for the directory while these are copied.
+const MAX_WAYS_SHOWN: usize = 200;
+
 pub struct Snapshot {
     pub settings: Arc<net::Settings>,
     pub workers: Vec<WorkerSnapshot>,
     pub tables: Vec<TableStatus>,
+    pub way_count: usize,
+    pub ways: Vec<WaySnapshot>,
     pub reloads: History,
     pub started: SystemTime,
     pub uptime: Duration,
@@ -87,7 +94,10 @@ impl Snapshot {
                 misses: lookups().map(|lookups| lookups.misses).sum(),
             }
         });
+        let (way_count, ways) = node.ways(MAX_WAYS_SHOWN);
         Snapshot {
+            way_count,
+            ways,
             tables: tables.collect(),
             settings,
             workers,

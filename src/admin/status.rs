@@ -33,6 +33,11 @@ pub struct Status {
     pub client_count: usize,
     /// Those with the most requests first.
     pub clients: Vec<ClientStatus>,
+    #[serde(default)]
+    pub way_count: usize,
+    /// The ways back to nodes behind peers that were used last, the latest first.
+    #[serde(default)]
+    pub ways: Vec<WayStatus>,
     pub reports: Vec<ReportStatus>,
     pub tables: Vec<TableStatus>,
     /// By reason.
@@ -112,6 +117,13 @@ pub struct ClientStatus {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+pub struct WayStatus {
+    pub host: String,
+    pub via: String,
+    pub idle_seconds: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub struct ReportStatus {
     pub server: String,
     pub scope: String,
@@ -145,6 +157,8 @@ impl Status {
             instances: servers(snapshot, None),
             client_count: clients.len(),
             clients: clients.into_iter().take(max_clients).map(client).collect(),
+            way_count: snapshot.way_count,
+            ways: ways(snapshot),
             reports: reports(snapshot),
             tables: snapshot.tables.clone(),
             connections_closed: closures
@@ -231,6 +245,14 @@ fn client(client: &ClientSnapshot) -> ClientStatus {
         buffered_bytes: client.buffered,
         asked_reduction_percent: client.asked_reduction,
     }
+}
+
+fn ways(snapshot: &Snapshot) -> Vec<WayStatus> {
+    let mut ways = snapshot.ways.clone();
+    ways.sort_by_key(|way| way.idle);
+    ways.into_iter()
+        .map(|way| WayStatus { host: way.host, via: way.via, idle_seconds: way.idle.as_secs_f64() })
+        .collect()
 }
 
 fn reports(snapshot: &Snapshot) -> Vec<ReportStatus> {

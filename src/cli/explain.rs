@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::check::load_tables;
+use super::runtime::block_on;
 use crate::config;
-use crate::net::Settings;
+use crate::net::{Discovery, Settings};
 use crate::relay::Plan;
 use crate::relay::snapshot::Explanation;
 use crate::routing::Balance;
@@ -32,7 +33,9 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
     let settings = config::load(&args.config)?.settings;
-    let plan = Plan::new(settings.relay.clone(), load_tables(&settings)?, 1);
+    let tables = load_tables(&settings)?;
+    let settings = block_on(async { Ok(Discovery::start(settings, None).await.settings()) })?;
+    let plan = Plan::new(settings.relay.clone(), tables, 1);
     let (identity, mut canonical) = (Identity::from_text(args.identity.trim()), Vec::new());
     identity.write_canonical(&mut canonical);
     let mut out = std::io::stdout().lock();

@@ -1,6 +1,7 @@
 //! The entries that say who connects where: listeners, clients, pools and instances.
 
 use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 use toml::Spanned;
@@ -84,6 +85,8 @@ impl<'a> Peers<'a> {
         self.settings.relay.clients.push(ClientSettings {
             from: networks(client.from)?,
             require_tls,
+            connections: client.connections.map_or(default.connections, |count| count.0),
+            speaks_for: client.speaks_for.map(|list| list.into_iter().map(|pattern| pattern.0).collect()),
             require_proxiable: client.require_proxiable.unwrap_or(default.require_proxiable),
             trust_priority: client.trust_priority.unwrap_or(default.trust_priority),
             advertise: client.advertise.map(|applications| applications.0),
@@ -118,10 +121,16 @@ impl<'a> Peers<'a> {
         if let Some(uri) = server.uri.as_ref().filter(|uri| !is_diameter_uri(uri.get_ref())) {
             return Err(Problem::at(uri, r#"write a DiameterURI, as in "aaa://hss1.example.org:3868;transport=sctp""#));
         }
+        let dns_name = |at: &Spanned<bool>| match address.map(transport::Address::hosts) {
+            Some([name]) if name.parse::<IpAddr>().is_err() && role == SERVER => Ok(name.clone()),
+            _ => Err(Problem::at(at, "this is only for a pool's server whose `address` has one DNS name")),
+        };
+        let discover = server.discover.as_ref().filter(|wanted| *wanted.get_ref()).map(dns_name).transpose()?;
         let default = ServerSettings::new(host, "");
         Ok(ServerSettings {
             address: address.map(ToString::to_string),
             uri: server.uri.map(Spanned::into_inner).or(address.map(|at| uri(host, at))).unwrap_or(default.uri),
+            discover,
             from,
             require_tls: server.require_tls.unwrap_or(address.is_some_and(|address| address.scheme() == Scheme::Tls)),
             weight: server.weight.map_or(default.weight, |weight| weight.0),

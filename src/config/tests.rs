@@ -32,6 +32,7 @@ fn each_mistake_is_shown_with_its_line_and_remedy() {
         ("from = []", ":11: list a network"),
         ("from = \"10.0.0.0/8\"", "expected a list in square brackets"),
         ("from = [\"10.0.0/8\"]", ":11: \"10.0.0/8\" is not a network"),
+        ("discover = true", ":11: this is only for a pool's server whose `address` has one DNS name"),
         ("uri = \"hss1\"", ":11: write a DiameterURI"),
         ("[[pool.server]]\nhost = \"HSS1\"", ":12: this is already the name of a server"),
         (

@@ -28,7 +28,11 @@ async fn dial(name: &str, control: &Control) -> Result<(Detached, Link), String>
     let server = settings.relay.servers().chain(&settings.relay.instances).find(|server| server.name() == name);
     let (endpoint, server) = endpoint.zip(server).ok_or("it has left the configuration")?;
     // The certificate is checked before the CEA says which name the server has.
-    let host = if is_wildcard(&server.host) { &endpoint.address.hosts()[0] } else { &server.host };
+    let host = if is_wildcard(&server.host) {
+        server.discover.as_ref().unwrap_or(&endpoint.address.hosts()[0])
+    } else {
+        &server.host
+    };
     let connecting = transport::connect(&endpoint.address, &endpoint.options, settings.tls.as_ref(), Some(host));
     let stream = tokio::time::timeout(settings.relay.limits.handshake_timeout, connecting)
         .await

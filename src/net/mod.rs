@@ -7,6 +7,7 @@ mod acceptor;
 mod clock;
 mod control;
 mod dialler;
+mod discovery;
 mod inbox;
 mod node;
 mod placement;
@@ -17,6 +18,7 @@ mod timer;
 pub mod transport;
 mod worker;
 
+pub use discovery::Discovery;
 pub use node::Node;
 pub use settings::{Endpoint, Settings};
 pub use timer::Timer;

@@ -7,13 +7,14 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
 use super::control::Control;
+use super::discovery::{self, Discovery};
 use super::inbox::{Command, TraceSinks};
 use super::tables::Tables;
 use super::transport::{self, Address, Listener};
 use super::worker::{self, Ties};
 use super::{Endpoint, Error, Settings, acceptor, dialler};
 use crate::lock::lock;
-use crate::relay::snapshot::{TraceEvent, WorkerSnapshot};
+use crate::relay::snapshot::{TraceEvent, WaySnapshot, WorkerSnapshot};
 use crate::relay::{Plan, Traces};
 use crate::subscribers::{Identity, Table};
 
@@ -28,6 +29,8 @@ struct Inner {
     listeners: Mutex<JoinSet<()>>,
     /// Held throughout a change of plan, so that changes come one at a time.
     tables: tokio::sync::Mutex<(Tables, JoinSet<()>)>,
+    /// Changed only while `tables` is held.
+    discovery: Mutex<Discovery>,
     traces: Mutex<(Traces, TraceSinks)>,
     stopping: AtomicBool,
     running_workers: watch::Receiver<usize>,
@@ -40,6 +43,8 @@ impl Node {
         let tables = Tables::default().reopen(&settings).await?;
         let bind = |endpoint: &Endpoint| Listener::bind(&endpoint.address, &endpoint.options);
         let listeners = settings.listeners.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
+        let discovery = Discovery::start(settings, None).await;
+        let settings = discovery.settings();
         let plan = Plan::new(settings.relay.clone(), tables.current(), settings.workers);
         let control = Arc::new(Control::new(settings, plan));
         let running_workers = start_workers(&control).map_err(Error::Thread)?;
@@ -54,6 +59,7 @@ impl Node {
             addresses,
             listeners: Mutex::new(accepting),
             tables: Default::default(),
+            discovery: Mutex::new(discovery),
             traces: Mutex::default(),
             stopping: AtomicBool::new(false),
             running_workers,
@@ -86,6 +92,11 @@ impl Node {
         snapshots
     }
 
+    /// How many ways back are known, and the `limit` that were used last.
+    pub fn ways(&self, limit: usize) -> (usize, Vec<WaySnapshot>) {
+        self.0.control.plan().ways(limit, self.0.control.clock.now())
+    }
+
     pub fn is_ready(&self) -> bool {
         !self.0.stopping.load(Relaxed) && self.is_alive()
     }
@@ -100,7 +111,10 @@ impl Node {
         let need_restart = keep_fixed(&mut settings, &self.settings());
         check_transports(&settings)?;
         let tables = in_use.0.reopen(&settings).await?;
-        self.0.control.set_settings(settings);
+        let before = lock(&self.0.discovery).clone();
+        let discovery = Discovery::start(settings, Some(&before)).await;
+        self.0.control.set_settings(discovery.settings());
+        *lock(&self.0.discovery) = discovery;
         self.publish(&tables).await;
         let followers = self.follow(&tables);
         let (old, _) = std::mem::replace(&mut *in_use, (tables, followers));
@@ -186,7 +200,7 @@ impl Node {
         tokio::task::spawn_blocking(move || drop(old));
     }
 
-    /// Publishes each new state of the live tables, until the result is dropped.
+    /// Publishes each new state of the live tables and of DNS, until the result is dropped.
     fn follow(&self, tables: &Tables) -> JoinSet<()> {
         let mut followers = JoinSet::new();
         for source in tables.live() {
@@ -200,7 +214,27 @@ impl Node {
                 }
             });
         }
+        if lock(&self.0.discovery).is_needed() {
+            let node = Arc::downgrade(&self.0);
+            followers.spawn(async move {
+                while let ((), Some(node)) = (tokio::time::sleep(discovery::PERIOD).await, node.upgrade()) {
+                    Node(node).discover().await;
+                }
+            });
+        }
         followers
+    }
+
+    async fn discover(&self) {
+        let mut discovery = lock(&self.0.discovery).clone();
+        let is_changed = discovery.refresh().await;
+        // A reload in the meantime ends this task before it lets go of the tables.
+        let in_use = self.0.tables.lock().await;
+        if is_changed {
+            self.0.control.set_settings(discovery.settings());
+            self.publish(&in_use.0).await;
+        }
+        *lock(&self.0.discovery) = discovery;
     }
 }
 

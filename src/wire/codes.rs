@@ -66,6 +66,14 @@ pub mod command {
     pub const PROFILE_UPDATE: u32 = 307;
     pub const SUBSCRIBE_NOTIFICATIONS: u32 = 308;
     pub const PUSH_NOTIFICATION: u32 = 309;
+    pub const UPDATE_LOCATION: u32 = 316;
+    pub const CANCEL_LOCATION: u32 = 317;
+    pub const AUTHENTICATION_INFORMATION: u32 = 318;
+    pub const INSERT_SUBSCRIBER_DATA: u32 = 319;
+    pub const DELETE_SUBSCRIBER_DATA: u32 = 320;
+    pub const PURGE_UE: u32 = 321;
+    pub const RESET: u32 = 322;
+    pub const NOTIFY: u32 = 323;
 }
 
 pub mod result {
@@ -80,6 +88,7 @@ pub mod result {
     pub const INVALID_HDR_BITS: u32 = 3008;
     pub const UNKNOWN_PEER: u32 = 3010;
     pub const ELECTION_LOST: u32 = 4003;
+    pub const AUTHORIZATION_REJECTED: u32 = 5003;
     pub const INVALID_AVP_VALUE: u32 = 5004;
     pub const MISSING_AVP: u32 = 5005;
     pub const NO_COMMON_APPLICATION: u32 = 5010;

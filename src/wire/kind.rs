@@ -23,6 +23,32 @@ pub enum Kind {
     Other,
 }
 
+/// Which end sends a request, for the applications of an HSS (TS 29.229, 29.329, 29.272 and 29.273).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Direction {
+    ToHss,
+    FromHss,
+    #[default]
+    Unknown,
+}
+
+impl Direction {
+    #[inline]
+    pub fn of(header: &Header) -> Direction {
+        use application::{CX, S6A, SH, SWX};
+        use command::*;
+        match (header.application, header.command) {
+            (CX | SWX, USER_AUTHORIZATION..=MULTIMEDIA_AUTH)
+            | (SH, USER_DATA..=SUBSCRIBE_NOTIFICATIONS)
+            | (S6A, UPDATE_LOCATION | AUTHENTICATION_INFORMATION | PURGE_UE | NOTIFY) => Direction::ToHss,
+            (CX | SWX, REGISTRATION_TERMINATION | PUSH_PROFILE)
+            | (SH, PUSH_NOTIFICATION)
+            | (S6A, CANCEL_LOCATION | INSERT_SUBSCRIBER_DATA | DELETE_SUBSCRIBER_DATA | RESET) => Direction::FromHss,
+            _ => Direction::Unknown,
+        }
+    }
+}
+
 impl Kind {
     /// In the order of their discriminants.
     pub const ALL: [Kind; 14] = {
@@ -83,11 +109,6 @@ impl Kind {
     #[inline]
     pub fn is_sh(self) -> bool {
         (Kind::Udr..=Kind::OtherSh).contains(&self)
-    }
-
-    /// Whether an HSS sends it, to the node that it names (TS 29.229 §5.5).
-    pub fn is_from_hss(self) -> bool {
-        matches!(self, Kind::Rtr | Kind::Ppr | Kind::Pnr)
     }
 
     /// Whether carrying it out twice leaves the HSS as good as once. A repeated PUR fails its sequence check.

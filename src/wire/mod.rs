@@ -14,7 +14,7 @@ mod writer;
 pub use avp::{Avp, AvpId, Avps, BadAvp};
 pub use frame::{FrameError, Framer, frame_length};
 pub use header::{HEADER_LEN, Header, flags};
-pub use kind::Kind;
+pub use kind::{Direction, Kind};
 pub use name::{MAX_IDENTITY_LEN, same_identity};
 pub use scan::{AnswerScan, Outcome, RequestScan};
 pub use writer::Writer;

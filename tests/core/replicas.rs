@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 
 use diagate::internals::relay::snapshot::ServerState;
-use diagate::internals::relay::{ClientSettings, ServerSettings, Settings};
+use diagate::internals::relay::{ClientSettings, Resend, ServerSettings, Settings};
 use diagate::internals::routing::Action;
-use diagate::internals::wire::codes::command::USER_AUTHORIZATION as UAR;
+use diagate::internals::wire::codes::command::{REGISTRATION_TERMINATION as RTR, USER_AUTHORIZATION as UAR};
 use diagate::internals::wire::codes::{application, avp, feature, report_type};
-use diagate::internals::wire::{Avps, Writer};
+use diagate::internals::wire::{Avps, Header, Writer};
 
 use crate::rig;
-use crate::scene::{Report, Scene, end_nodes, host, offer, plain, server, text, to};
+use crate::scene::{Report, Scene, code, end_nodes, host, offer, plain, server, text, to};
 
 fn named(name: &str, host: &str) -> ServerSettings {
     ServerSettings { name: Some(name.into()), ..ServerSettings::new(host, "memory") }
@@ -125,4 +125,94 @@ fn redirects_give_each_name_once_and_lead_to_a_replica() {
         scene.answer("slf", &request, 3006, |avps| _ = avps.bytes(avp::REDIRECT_HOST, uri));
         assert_eq!(scene.outcome("cscf"), expected);
     }
+}
+
+/// `cscf`, `second` and `third` are connections of one client, which may have no more.
+fn triplets(change: impl FnOnce(&mut Settings)) -> Scene {
+    let mut settings = rig::settings();
+    settings.clients[0].connections = 3;
+    change(&mut settings);
+    let mut scene = Scene::with(settings, "", 2);
+    assert!(scene.connect_as("second", &host("cscf")) && scene.connect_as("third", &host("CSCF")));
+    scene
+}
+
+const TRIPLETS: [&str; 3] = ["cscf", "second", "third"];
+
+#[test]
+fn answers_return_on_their_own_connection_and_an_hss_reaches_any_that_is_up() {
+    let scene = &mut triplets(|_| {});
+    let ids = TRIPLETS.map(|name| scene.request(name, UAR, plain));
+    scene.succeed(|_, _| {});
+    assert_eq!(TRIPLETS.map(|name| Header::of(&scene.take(name)[0]).end_to_end), ids);
+
+    scene.request("hss1", RTR, to(host("cscf")));
+    for _ in 0..2 {
+        let holder = TRIPLETS.into_iter().find(|name| !scene.peer(name).inbox.is_empty()).unwrap();
+        scene.hang_up(holder);
+    }
+    let last = scene.outcome("hss1");
+    assert_eq!(scene.reach("hss1", RTR, to(host("cscf"))), last);
+    scene.hang_up(&last);
+    assert_eq!(scene.reach("hss1", RTR, to(host("cscf"))), "3002");
+}
+
+#[test]
+fn with_resend_none_a_lost_request_goes_to_no_other_connection() {
+    let scene = &mut triplets(|settings| settings.pools[0].resend = Resend::None);
+    scene.request("hss1", RTR, to(host("cscf")));
+    scene.hang_up("third");
+    assert_eq!(scene.outcome("hss1"), "3002");
+}
+
+#[test]
+fn one_connection_too_many_replaces_only_a_dead_one_and_a_reload_sends_the_newest_away() {
+    let scene = &mut triplets(|_| {});
+    let connected =
+        |scene: &mut Scene| ["cscf", "second", "third", "fourth"].map(|name| scene.peer(name).connection.is_some());
+    assert!(!scene.connect_as("fourth", &host("cscf")));
+    scene.peer("second").is_frozen = true;
+    assert!(scene.connect_as("fourth", &host("cscf")));
+    assert_eq!(connected(scene), [true, false, true, true]);
+    scene.reload(|settings| settings.clients[0].connections = 2);
+    scene.wait(3.0);
+    assert_eq!(connected(scene), [true, false, true, false]);
+}
+
+#[test]
+fn a_clients_limits_count_its_name_once() {
+    let refused = |scene: &mut Scene, names: &[&str]| {
+        names.iter().cycle().take(60).for_each(|name| _ = scene.request(name, UAR, plain));
+        names.iter().flat_map(|name| scene.take(name)).filter(|answer| code(answer) == 3004).count()
+    };
+    let limits: [fn(&mut Settings); 2] =
+        [|settings| settings.clients[0].max_rate = Some(10), |settings| settings.limits.max_pending = 9];
+    for limit in limits {
+        let alone = refused(&mut triplets(limit), &TRIPLETS[..1]);
+        assert!(alone > 45);
+        assert_eq!(refused(&mut triplets(limit), &TRIPLETS), alone);
+    }
+
+    let scene = &mut triplets(limits[1]);
+    refused(scene, &["second"]);
+    scene.hang_up("second");
+    scene.succeed(|_, _| {});
+    assert_eq!(refused(scene, &["third"]), 51, "the requests of a connection that has gone still count");
+}
+
+#[test]
+fn more_connections_give_a_client_no_larger_share_of_a_queue() {
+    let scene = &mut triplets(|settings| {
+        settings.pools[0].servers = vec![ServerSettings { max_pending: Some(1), ..server("hss1") }]
+    });
+    assert!(scene.connect_as("other", &host("other")));
+    for name in TRIPLETS.into_iter().chain(["other"]) {
+        (0..2).for_each(|_| _ = scene.request(name, UAR, plain));
+    }
+    let mut senders = Vec::new();
+    scene.serve(|_, request, _| {
+        senders.push(text(request, avp::ROUTE_RECORD) == Some(&host("other")));
+        Some(2001)
+    });
+    assert_eq!(senders[..5], [false, false, true, false, true]);
 }

@@ -206,6 +206,15 @@ impl Scene {
         id
     }
 
+    /// A request of S6a. Returns as [`Scene::reach`] does.
+    pub fn reach_on_s6a(&mut self, name: &str, command: u32, more: impl FnOnce(&mut Writer)) -> String {
+        self.write(name, rig::request_header(command, application::S6A, 1), |avps| {
+            more(avps);
+            avps.bytes(avp::DESTINATION_REALM, REALM).bytes(avp::USER_NAME, "262010000000001");
+        });
+        self.outcome(name)
+    }
+
     pub fn answer(&mut self, name: &str, request: &[u8], code: u32, more: impl FnOnce(&mut Writer)) {
         self.write(name, Header::of(request).answer((3000..4000).contains(&code)), |avps| {
             more(avps.u32(avp::RESULT_CODE, code));
@@ -295,6 +304,10 @@ impl Scene {
     pub fn shut_down(&mut self) {
         self.workers.iter_mut().for_each(|worker| worker.handle_shutdown(self.now));
         self.settle();
+    }
+
+    pub fn way_count(&self) -> usize {
+        self.plan.ways(0, self.now).0
     }
 
     pub fn is_finished(&self) -> bool {

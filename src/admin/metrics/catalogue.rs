@@ -67,6 +67,7 @@ catalogue! {
     CLIENT_BUFFERED: Gauge "client_buffered_bytes" [peer] "Bytes that wait to be written to them.";
     CLIENT_REDUCTION: Gauge "client_asked_reduction_ratio" [peer]
         "The largest reduction that the relay's own DOIC reports ask of one of them.";
+    WAYS: Gauge "ways_back" [] "Known ways back to nodes behind clients and agents.";
     CLOSED: Counter "connections_closed_total" [reason] "Connections that ended, or were refused or never made.";
 
     LOOKUPS: Counter "table_lookups_total" [table, result] "Subscriber lookups.";

@@ -114,6 +114,7 @@ fn clients(sheet: &Sheet, snapshot: &Snapshot) {
     for client in snapshot.clients() {
         entries.entry(&client.entry).or_default().push(client);
     }
+    sheet.gauge(&WAYS, [], snapshot.way_count as f64);
     for (entry, clients) in entries {
         let sum = |of: fn(&ClientSnapshot) -> usize| clients.iter().map(|&client| of(client)).sum::<usize>() as f64;
         sheet.gauge(&CLIENTS, [entry], clients.len() as f64);

@@ -9,6 +9,7 @@ const LONGEST_PLOT_SECONDS = 300;
 // A refused emergency request stays on the first tile for this long.
 const ALARM_SECONDS = 60;
 const MAX_CLIENTS = 100;
+const MAX_WAYS = 20;
 const CLASSES = { emergency: "Emergency", priority: "Priority and MPS", ordinary: "Ordinary" };
 const STATE_TONES = { up: "good", connecting: "warn", suspect: "warn", draining: "warn", ejected: "bad", down: "bad" };
 const BALANCES = { load: "by load", identity: "by identity", failover: "in order" };
@@ -255,6 +256,14 @@ function drawLists(step) {
   });
   const closed = Object.entries(now.connections_closed).map(([reason, count]) => `${whole(count)} ${words(reason)}`);
   byId("closed").textContent = closed.length ? `Connections closed since the start: ${closed.join(", ")}.` : "";
+  const ways = now.ways.slice(0, MAX_WAYS).sort((a, b) => a.host.localeCompare(b.host));
+  byId("ways").parentElement.hidden = !ways.length;
+  byId("way-count").textContent = `(${now.way_count > ways.length ? `the latest ${ways.length} of ` : ""}${whole(now.way_count)})`;
+  drawTable("ways", ways, "", {
+    Node: (way) => way.host,
+    "Reached through": (way) => way.via,
+    "#Idle": (way) => duration(way.idle_seconds),
+  });
   byId("tables").parentElement.hidden = !now.tables.length;
   drawTable("tables", now.tables, "", {
     Table: (table) => table.name,

@@ -39,7 +39,8 @@ pub async fn run(mut args: Args) -> Result<(), Error> {
     tokio::time::sleep(INTERVAL).await;
     let view = View { before, now: client.status().await? };
     let out = &mut stdout().lock();
-    for part in [View::summary, View::priorities, View::servers, View::reports, View::clients, View::tables] {
+    for part in [View::summary, View::priorities, View::servers, View::reports, View::clients, View::ways, View::tables]
+    {
         part(&view, out)?;
     }
     Ok(())
@@ -188,6 +189,16 @@ impl View {
         match self.now.clients.len() - shown.len() {
             0 => Ok(()),
             more => writeln!(out, "and {more} that are less busy; --json lists all"),
+        }
+    }
+
+    fn ways(&self, out: &mut impl Write) -> io::Result<()> {
+        let shown = &self.now.ways[..self.now.ways.len().min(MAX_CLIENTS)];
+        let rows = shown.iter().map(|way| [way.host.clone(), way.via.clone(), seconds(way.idle_seconds)]);
+        table(out, ["NODE BEHIND A PEER", "REACHED THROUGH", "#IDLE"], rows)?;
+        match self.now.way_count.saturating_sub(shown.len()) {
+            0 => Ok(()),
+            more => writeln!(out, "and {more} that have been idle for longer"),
         }
     }
 

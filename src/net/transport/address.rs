@@ -85,12 +85,12 @@ impl Address {
         &self.hosts
     }
 
-    pub(super) fn bound(scheme: Scheme, ips: impl IntoIterator<Item = IpAddr>, port: u16) -> Address {
+    pub(in crate::net) fn bound(scheme: Scheme, ips: impl IntoIterator<Item = IpAddr>, port: u16) -> Address {
         Address { scheme, hosts: ips.into_iter().map(|ip| ip.to_string()).collect(), port }
     }
 
     /// Every address of every host. One name that fails does not take down the other paths.
-    pub(super) async fn resolve(&self) -> Result<Vec<SocketAddr>, Error> {
+    pub(in crate::net) async fn resolve(&self) -> Result<Vec<SocketAddr>, Error> {
         let mut found = Vec::new();
         let mut failure = None;
         for host in &self.hosts {

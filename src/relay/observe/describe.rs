@@ -26,7 +26,7 @@ pub fn worker(plan: &Plan, index: usize, peers: &Peers, observer: &Observer, hel
             connected_for: now - client.opened,
             requests: inbound.requests,
             refused: inbound.refused,
-            pending: inbound.unanswered,
+            pending: inbound.unanswered.count,
             buffered: client.output.waiting().len(),
             asked_reduction: inbound.reports.most_asked(now),
         })

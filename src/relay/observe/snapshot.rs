@@ -90,6 +90,15 @@ pub struct ClientSnapshot {
     pub asked_reduction: u8,
 }
 
+/// A node whose requests have come through a peer.
+#[derive(Clone, Debug)]
+pub struct WaySnapshot {
+    /// Chosen by the peer, like a client's name in `via`: never a metric label.
+    pub host: String,
+    pub via: String,
+    pub idle: std::time::Duration,
+}
+
 #[derive(Clone, Debug, Serialize)]
 pub struct ReportSnapshot {
     /// `host`, `realm` or `peer`.
@@ -119,6 +128,8 @@ pub struct TraceEvent {
     pub pool: Option<String>,
     /// The last server tried.
     pub server: Option<String>,
+    /// The client that it was meant to go to, while that is connected.
+    pub to_client: Option<String>,
     pub priority: u8,
     pub under_way: bool,
     /// How many times it was sent.

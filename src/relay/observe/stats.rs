@@ -56,6 +56,8 @@ labels! {
         Loop = "loop",
         UserUnknown = "user_unknown",
         NoIdentity = "no_identity",
+        /// Its Origin-Host is one that the sender may not speak for.
+        ForeignOrigin = "foreign_origin",
         InvalidAvp = "invalid_avp",
         InvalidHeader = "invalid_header",
         /// It is addressed to the relay itself, which serves no application.

@@ -3,6 +3,7 @@
 use crate::relay::observe::snapshot::TraceEvent;
 use crate::relay::observe::stats::Reason;
 use crate::relay::peers::connection::Peer;
+use crate::relay::plan::Target;
 use crate::relay::request::ticket::{Ticket, Verdict};
 use crate::relay::turn::Turn;
 use crate::routing::identities;
@@ -62,6 +63,7 @@ pub fn record(turn: &mut Turn, sender: Option<&Peer>, ticket: &Ticket, verdict: 
         host_replaced: ticket.is_host_routed() && ticket.is_renamed,
         pool: pool.filter(|pool| !pool.is_instances).map(|pool| pool.settings.name.clone()),
         server: server.map(|server| server.settings.name().into()),
+        to_client: if let Target::Client(at) = ticket.target { plan.shared.directory.name_of_client(at) } else { None },
         priority: ticket.lane.level(),
         under_way: ticket.lane.is_under_way(),
         attempts: ticket.attempts,

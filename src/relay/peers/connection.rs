@@ -5,16 +5,17 @@ use std::sync::Arc;
 
 use slab::Slab;
 
+use super::clients::{Client, ClientId, Clients, Unanswered};
 use super::output::Output;
+pub use super::peer::{Peer, Profile, Role};
 use super::pending::Pending;
 use super::server::Server;
-use crate::overload::PriorityBucket;
 use crate::overload::doic::OwnReports;
-use crate::peer::{Capabilities, Session};
+use crate::peer::Session;
 use crate::relay::observe::stats::Closure;
 use crate::relay::plan::id_map::IdMap;
 use crate::relay::turn::{Agenda, Task, Turn};
-use crate::routing::{Action, ServerId};
+use crate::routing::ServerId;
 use crate::time::Time;
 use crate::wire::Framer;
 
@@ -71,51 +72,6 @@ pub enum Opening {
     Dialled(Option<String>),
 }
 
-/// What the configuration says of a peer, as far as it bears on single messages.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Profile {
-    /// A hash of its name.
-    pub id: u32,
-    pub role: Role,
-    pub require_proxiable: bool,
-    pub trust_priority: bool,
-    pub trust_reports: bool,
-    /// Clients know other servers by the same name, so they must not see its host reports.
-    pub shares_name: bool,
-    pub send_reports: bool,
-    pub abates_by_priority: bool,
-    pub action: Option<Action>,
-    pub refusal_code: Option<u16>,
-    /// For its requests to clients. Other requests have their pool's.
-    pub timeout_millis: u32,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Role {
-    #[default]
-    Client,
-    Server,
-    /// A server that is itself a relay, so that its requests may be on their way to one of our servers.
-    Agent,
-    Instance,
-}
-
-/// Who is at the other end, once capabilities are exchanged.
-#[derive(Debug)]
-pub struct Peer {
-    pub capabilities: Capabilities,
-    /// Its host in canonical form.
-    pub name: String,
-    pub profile: Profile,
-    /// An index into the worker's traffic counters.
-    pub traffic: usize,
-    pub advertised: Vec<u32>,
-    /// The Route-Record for its requests, and the Destination-Host and Destination-Realm for requests to it, encoded.
-    pub route_record: Vec<u8>,
-    pub host_avp: Vec<u8>,
-    pub realm_avp: Vec<u8>,
-}
-
 pub struct Connection {
     pub id: ConnectionId,
     pub link: Link,
@@ -124,6 +80,8 @@ pub struct Connection {
     pub peer: Option<Arc<Peer>>,
     /// Set once it is known to lead to a configured server.
     pub server: Option<ServerId>,
+    /// Set once a client is let in.
+    pub client: Option<ClientId>,
     pub opened: Time,
 
     pub framer: Framer,
@@ -154,9 +112,9 @@ pub struct Connection {
 pub struct Inbound {
     pub requests: u64,
     pub refused: u64,
-    pub unanswered: usize,
-    pub unanswered_bytes: usize,
-    pub rate: Option<PriorityBucket>,
+    pub unanswered: Unanswered,
+    /// A server has sent a request that is meant for an HSS, and so is none.
+    pub has_asked_hss: bool,
     pub reports: OwnReports,
 }
 
@@ -175,12 +133,12 @@ impl Connection {
 
     /// Whether no request is in flight, in either direction.
     pub fn is_idle(&self) -> bool {
-        self.pending.len() == 0 && self.inbound.unanswered == 0
+        self.pending.len() == 0 && self.inbound.unanswered.count == 0
     }
 
     /// Whether answers to its requests are still to come, or are waiting for it to read.
     pub fn is_owed_answers(&self) -> bool {
-        self.inbound.unanswered > 0 || self.inbound.requests > 0 && !self.output.waiting().is_empty()
+        self.inbound.unanswered.count > 0 || self.inbound.requests > 0 && !self.output.waiting().is_empty()
     }
 
     /// Takes every request off its books, so that an answer counts as late.
@@ -218,6 +176,7 @@ impl Connection {
 #[derive(Default)]
 pub struct Connections {
     slots: Slab<Connection>,
+    pub clients: Clients,
     generation: u32,
     writable: Vec<ConnectionId>,
     /// Those with a `max_write`.
@@ -233,6 +192,7 @@ impl Connections {
             session,
             peer: None,
             server: None,
+            client: None,
             opened: now,
             framer: Framer::default(),
             last_heard: now,
@@ -277,7 +237,7 @@ impl Connections {
     pub fn remove(&mut self, id: ConnectionId) -> Option<Connection> {
         self.get(id)?;
         self.portioned.retain(|&other| other != id);
-        self.slots.try_remove(id.index())
+        self.slots.try_remove(id.index()).inspect(|connection| self.clients.leave(connection))
     }
 
     #[inline]
@@ -288,6 +248,13 @@ impl Connections {
     #[inline]
     pub fn get_mut(&mut self, id: ConnectionId) -> Option<&mut Connection> {
         self.slots.get_mut(id.index()).filter(|connection| connection.id == id)
+    }
+
+    #[inline]
+    pub fn with_client(&mut self, id: ConnectionId) -> Option<(&mut Connection, Option<&mut Client>)> {
+        let connection = self.slots.get_mut(id.index()).filter(|connection| connection.id == id)?;
+        let client = connection.client.map(|client| &mut self.clients[client]);
+        Some((connection, client))
     }
 
     /// For adding to its output.

@@ -100,23 +100,19 @@ impl Peers {
         }
         let claimed = plan.claimed_by(name, link);
         let mut seats = match claimed.is_empty() {
-            true => self.client_seats(plan, turn.worker, name, link)?,
+            true => self.client_seats(plan, name, link)?,
             false => self.server_seats(&claimed, link, contender)?,
         };
         seats.retain(|seat| contender.capabilities.shares_any(plan.advertised(seat.entry.advertise())));
         if seats.is_empty() { Err(Rejection::NoCommonApplication) } else { Ok(seats) }
     }
 
-    fn client_seats<'a>(
-        &self,
-        plan: &'a Plan,
-        worker: usize,
-        name: &str,
-        link: &Link,
-    ) -> Result<Vec<Seat<'a>>, Rejection> {
-        let entry = Entry::of_client(plan, name, link)?;
-        let address = plan.shared.directory.client(name.as_bytes()).filter(|address| address.worker() == worker);
-        Ok(vec![Seat { entry, opening: Opening::Accepted, incumbent: address.map(|address| address.connection) }])
+    fn client_seats<'a>(&self, plan: &'a Plan, name: &str, link: &Link) -> Result<Vec<Seat<'a>>, Rejection> {
+        let (client, present) =
+            (Entry::client_settings(plan, name, link)?, self.connections.clients.connections_of(name));
+        let seat = |incumbent| Seat { entry: Entry::Client(client), opening: Opening::Accepted, incumbent };
+        let has_room = present.len() < client.connections as usize;
+        Ok(if has_room { vec![seat(None)] } else { present.iter().map(|&id| seat(Some(id))).collect() })
     }
 
     fn server_seats<'a>(

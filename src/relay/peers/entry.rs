@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::clients::Clients;
 use super::connection::{Connection, Link, Opening, Peer, Profile, Role};
 use crate::peer::Rejection;
 use crate::relay::plan::{Plan, ServerPlan};
@@ -16,14 +17,10 @@ pub enum Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    pub fn of_client(plan: &'a Plan, name: &str, link: &Link) -> Result<Entry<'a>, Rejection> {
+    pub fn client_settings(plan: &'a Plan, name: &str, link: &Link) -> Result<&'a ClientSettings, Rejection> {
         let entry = plan.settings.clients.iter().find(|client| client.admits(name, link.remote.ip()));
         let entry = entry.filter(|_| plan.reserved(name.as_bytes()).is_none()).ok_or(Rejection::UnknownPeer)?;
-        if entry.require_tls && link.certified.is_none() {
-            Err(Rejection::TlsRequired)
-        } else {
-            Ok(Entry::Client(entry))
-        }
+        if entry.require_tls && link.certified.is_none() { Err(Rejection::TlsRequired) } else { Ok(entry) }
     }
 
     /// A name is easily claimed. A server's counts from a listed network or, if none is listed, with a certificate or
@@ -46,9 +43,11 @@ impl<'a> Entry<'a> {
         }
     }
 
-    pub fn still_allows(self, connection: &Connection) -> bool {
+    pub fn still_allows(self, connection: &Connection, clients: &Clients) -> bool {
         match self {
-            Entry::Client(_) => true,
+            Entry::Client(client) => connection.client.is_some_and(|id| {
+                clients[id].connections.iter().take(client.connections as usize).any(|&kept| kept == connection.id)
+            }),
             Entry::Server(server) => {
                 let is_named_so = |peer: &Arc<Peer>| name::matches(&server.settings.host, peer.name.as_bytes());
                 connection.peer.as_ref().is_none_or(is_named_so)
@@ -84,6 +83,7 @@ impl<'a> Entry<'a> {
             Entry::Client(client) => Profile {
                 id,
                 role: Role::Client,
+                server: None,
                 require_proxiable: client.require_proxiable,
                 trust_priority: client.trust_priority,
                 trust_reports: false,
@@ -101,6 +101,7 @@ impl<'a> Entry<'a> {
                     (false, true) => Role::Agent,
                     (false, false) => Role::Server,
                 },
+                server: Some(server.id),
                 require_proxiable: true,
                 trust_priority: server.settings.trust_priority,
                 trust_reports: server.settings.trust_reports,

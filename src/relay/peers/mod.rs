@@ -2,6 +2,7 @@
 //!
 //! Nothing here touches a request. What is to become of one goes on the turn's agenda.
 
+pub mod clients;
 mod closing;
 pub mod connection;
 mod contest;
@@ -11,6 +12,7 @@ mod handover;
 mod hindrance;
 mod opening;
 mod output;
+mod peer;
 pub mod pending;
 pub mod pool;
 mod reload;

@@ -92,6 +92,9 @@ impl Peers {
             }
             Rejection::WrongCertificate => (Closure::WrongIdentity, String::new()),
             Rejection::TlsRequired => (Closure::Tls, String::new()),
+            Rejection::Duplicate if turn.plan.claimed_by(host, &connection.link).is_empty() => {
+                (Closure::Duplicate, "; for replicas, raise `connections` in its entry".into())
+            }
             Rejection::Duplicate => (Closure::Duplicate, String::new()),
             _ => (Closure::Capabilities, String::new()),
         };
@@ -99,6 +102,9 @@ impl Peers {
     }
 
     pub(super) fn open(&mut self, turn: &mut Turn, id: ConnectionId, capabilities: Capabilities, entry: Entry) {
+        let name = name::canonical(&capabilities.host);
+        let client = matches!(entry, Entry::Client(_)).then(|| self.connections.clients.join(&name, id));
+        self.connections.get_mut(id).into_iter().for_each(|connection| connection.client = client);
         self.assign_entry(turn, id, capabilities, entry);
         let Some(connection) = self.connections.writing(id) else { return };
         let mut reopening = false;
@@ -111,8 +117,8 @@ impl Peers {
             }
             server.health.handle_new_connection();
             (server.connection, connection.server) = (Some(id), Some(plan.id));
-        } else if let Some(peer) = &connection.peer {
-            turn.plan.shared.directory.add_client(&peer.name, Address::new(turn.worker, id));
+        } else {
+            turn.plan.shared.directory.add_client(&name, Address::new(turn.worker, id));
         }
         connection.opened = turn.now;
         connection.session.open(reopening, turn.plan.settings.watchdog, turn.now, turn.rng);
@@ -129,14 +135,15 @@ impl Peers {
     /// Also after a reload.
     pub(super) fn assign_entry(&mut self, turn: &mut Turn, id: ConnectionId, capabilities: Capabilities, entry: Entry) {
         let traffic = turn.observer.traffic_index(entry.label());
-        let Some(connection) = self.connections.get_mut(id) else { return };
-        let rate = if let Entry::Client(client) = entry { client.max_rate } else { None };
-        connection.inbound.rate = rate.map(|rate| {
-            let mut bucket =
-                connection.inbound.rate.take().unwrap_or(PriorityBucket::new(rate, turn.plan.ordinary_lane()));
-            bucket.set_rate(rate, turn.now);
-            bucket
-        });
+        let Some((connection, client)) = self.connections.with_client(id) else { return };
+        let settings = if let Entry::Client(settings) = entry { Some(settings) } else { None };
+        if let Some((client, settings)) = client.zip(settings) {
+            client.rate = settings.max_rate.map(|rate| {
+                let mut bucket = client.rate.take().unwrap_or(PriorityBucket::new(rate, turn.plan.ordinary_lane()));
+                bucket.set_rate(rate, turn.now);
+                bucket
+            });
+        }
         let encode = |id, name: &str| {
             Writer::encode(|avps| {
                 avps.bytes(id, name);
@@ -147,16 +154,23 @@ impl Peers {
         {
             turn.plan.shared.directory.name_server(server.id, Some(&capabilities.host));
         }
-        connection.peer = Some(Arc::new(Peer {
+        let peer = Arc::new(Peer {
             name: name::canonical(&capabilities.host),
             profile: entry.profile(turn.plan.hash_name(capabilities.host.as_bytes()) as u32),
             traffic,
             advertised: turn.plan.advertised(entry.advertise()).to_vec(),
             route_record: encode(avp::ROUTE_RECORD, &capabilities.host),
+            speaks_for: settings.and_then(|client| client.speaks_for.clone()),
             host_avp: encode(avp::DESTINATION_HOST, &capabilities.host),
             realm_avp: encode(avp::DESTINATION_REALM, &capabilities.realm),
             capabilities,
-        }));
+        });
+        if peer.speaks_for.is_some()
+            && connection.peer.as_ref().is_none_or(|before| before.speaks_for != peer.speaks_for)
+        {
+            turn.plan.shared.directory.restrict(&peer.name, |node| peer.may_speak_for(node));
+        }
+        connection.peer = Some(peer);
         connection.is_held = false;
         if let Entry::Server(server) = entry {
             self.connections.set_max_write(id, server.settings.max_write);

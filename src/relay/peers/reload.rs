@@ -83,6 +83,8 @@ impl Peers {
         };
         if is_back || server.plan.settings.address != new.settings.address {
             server.dialler.handle_new_address(turn.now);
+            // In DNS, another address is another server.
+            server.drained &= new.settings.discover.is_none();
         }
         // Whether it may speak for others changes what its reports mean.
         if !new.settings.trust_reports || new.settings.agent != server.plan.settings.agent {
@@ -98,14 +100,16 @@ impl Peers {
 
     /// Puts a connection under its entry in the plan, or starts to leave it.
     pub(super) fn reassess(&mut self, turn: &mut Turn, id: ConnectionId) {
-        let Some(connection) = self.connections.get_mut(id) else { return };
+        let Some(connection) = self.connections.get(id) else { return };
         let entry = match (connection.server, &connection.peer) {
             (Some(server), _) => turn.plan.servers.get(server).map(|plan| Entry::Server(plan)),
             (None, Some(peer)) if !turn.plan.claimed_by(&peer.name, &connection.link).is_empty() => None,
-            (None, Some(peer)) => Entry::of_client(turn.plan, &peer.name, &connection.link).ok(),
+            (None, Some(peer)) => {
+                Entry::client_settings(turn.plan, &peer.name, &connection.link).ok().map(Entry::Client)
+            }
             (None, None) => return,
         };
-        let is_allowed = entry.is_some_and(|entry| entry.still_allows(connection));
+        let is_allowed = entry.is_some_and(|entry| entry.still_allows(connection, &self.connections.clients));
         let Some(peer) = connection.peer.clone() else {
             if !is_allowed || connection.server.is_some_and(|server| turn.plan.has_elsewhere(server, turn.worker)) {
                 self.close(turn, id, Closure::Disconnect, "its entry in the configuration has changed");
@@ -113,6 +117,7 @@ impl Peers {
             return;
         };
         // A peer that is wanted again before its DPR has gone out simply stays.
+        let Some(connection) = self.connections.get_mut(id) else { return };
         let since = connection.leaving_since.unwrap_or(turn.now);
         connection.leaving_since = (!is_allowed || self.shutting_down).then_some(since);
         if let Some(entry) = entry {

@@ -65,10 +65,13 @@ impl Plan {
             id
         };
         let servers = settings.servers.iter().map(&mut id_of).collect();
+        let has_agent = settings.servers.iter().any(|server| server.agent);
         let routed = if is_instances { Some(Vec::new()) } else { routed_to(&self.settings, &settings.name) };
-        let pool = Arc::new(PoolPlan { id, settings, servers, worker, is_instances, routed });
+        let pool = Arc::new(PoolPlan { id, settings, servers, worker, is_instances, has_agent, routed });
         for (&id, server) in pool.servers.iter().zip(&pool.settings.servers) {
-            let hash_seed = rendezvous::server_seed(server.name());
+            // Instances number the servers that they discover in different ways, and must agree all the same.
+            let address = server.discover.as_ref().and(server.address.as_deref());
+            let hash_seed = rendezvous::server_seed(address.unwrap_or(server.name()));
             let limits = &self.settings.limits;
             let gate = gate::Settings {
                 adaptive: server.adaptive_limit,

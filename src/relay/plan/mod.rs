@@ -7,6 +7,7 @@ pub mod hosts;
 pub mod id_map;
 pub mod settings;
 mod shared;
+pub mod ways;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -72,6 +73,7 @@ pub struct PoolPlan {
     pub servers: Vec<ServerId>,
     pub worker: usize,
     pub is_instances: bool,
+    pub has_agent: bool,
     /// The applications that routes may send to it. `None`: all.
     pub routed: Option<Vec<u32>>,
 }

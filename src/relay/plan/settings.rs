@@ -60,7 +60,8 @@ impl Settings {
     /// Each server by its name, and then also by a host that is its alone.
     pub(super) fn server_targets(&self) -> impl Iterator<Item = (&str, &ServerSettings)> {
         let by_host = self.servers().filter(|server| server.name() != server.host && !self.is_replica(server));
-        self.servers().map(|server| (server.name(), server)).chain(by_host.map(|server| (&*server.host, server)))
+        let by_name = self.servers().filter(|server| server.discover.is_none());
+        by_name.map(|server| (server.name(), server)).chain(by_host.map(|server| (&*server.host, server)))
     }
 
     /// Of all pools.
@@ -74,7 +75,9 @@ impl Settings {
             self.servers()
                 .filter(|other| name::matches(&other.host, server.host.as_bytes()) && !name::is_wildcard(&other.host))
         };
-        name::is_wildcard(&server.host) || server.name.is_some() && namesakes().nth(1).is_some()
+        name::is_wildcard(&server.host)
+            || server.discover.is_some()
+            || server.name.is_some() && namesakes().nth(1).is_some()
     }
 }
 
@@ -85,6 +88,10 @@ pub struct ClientSettings {
     /// Empty: from anywhere.
     pub from: Vec<IpNet>,
     pub require_tls: bool,
+    /// How many it may have at once. Its limits count all of them together.
+    pub connections: u32,
+    /// Patterns for the Origin-Hosts that its requests may have, beside its own. `None`: any.
+    pub speaks_for: Option<Vec<String>>,
     /// If false, its requests are relayed even without the P bit.
     pub require_proxiable: bool,
     pub trust_priority: bool,
@@ -109,6 +116,8 @@ impl ClientSettings {
             host: host.into(),
             from: Vec::new(),
             require_tls: false,
+            connections: 1,
+            speaks_for: None,
             require_proxiable: true,
             trust_priority: true,
             advertise: None,
@@ -186,6 +195,8 @@ pub struct ServerSettings {
     pub host: String,
     /// The address that the relay dials, as text; a change of it reconnects. `None`: the server dials the relay.
     pub address: Option<String>,
+    /// The DNS name among whose addresses it is found. Such a server comes and goes, so no table can name it.
+    pub discover: Option<String>,
     /// The DiameterURI that redirects give (RFC 6733 §4.3.1).
     pub uri: String,
     /// Networks from which the server may dial the relay. Empty: only in an election, or with its certificate.
@@ -214,6 +225,7 @@ impl ServerSettings {
             name: None,
             host: host.into(),
             address: Some(address.into()),
+            discover: None,
             uri: format!("aaa://{host}"),
             from: Vec::new(),
             require_tls: false,

@@ -3,10 +3,12 @@
 
 use super::choose::Detour;
 use super::redirects;
+use super::store::Held;
 use super::ticket::{Request, Ticket};
 use crate::relay::Resend;
 use crate::relay::observe::stats::ServerEvent;
 use crate::relay::peers::Peers;
+use crate::relay::plan::{Plan, Target};
 use crate::relay::turn::Turn;
 use crate::routing::{Redirect, ServerId, ServerList};
 
@@ -100,6 +102,15 @@ pub fn permit(
         }
     }
     Some(detour)
+}
+
+/// The client's connection on which it was pending is gone. Another may lead to the same node.
+pub fn after_client<'a>(plan: &Plan, held: &'a Held) -> Option<Request<'a>> {
+    let mut request = held.request();
+    let (ticket, sender) = (&mut request.ticket, held.ticket.sender.server.and_then(|id| plan.servers.get(id)));
+    (ticket.target, ticket.resent, ticket.avoids_hss) = (Target::Unrouted, true, true);
+    let may_repeat = sender.is_none_or(|sender| sender.pool.settings.resend != Resend::None);
+    (may_repeat && ticket.tries < TRIES).then_some(request)
 }
 
 /// Counts an attempt that was permitted. `was_made`: a server was found for it.

@@ -15,7 +15,7 @@ use crate::relay::turn::Turn;
 use crate::routing::identities;
 use crate::subscribers::Found;
 use crate::wire::codes::feature;
-use crate::wire::{BadAvp, Header, Kind, RequestScan};
+use crate::wire::{BadAvp, Direction, Header, Kind, RequestScan};
 
 /// When a connection has been read too slowly for this long, the relay's CPU is the bottleneck. Refusing is cheaper
 /// than relaying, so it catches up by refusing new requests, and then also registrations under way.
@@ -68,6 +68,7 @@ impl Arrival {
             received: turn.now,
             size: message.len() as u32,
             kind: self.kind,
+            direction: Direction::of(&Header::of(message)),
             user: self.user,
             traces: if traces.is_active() { traces.matching(self.kind, message, &self.scan, scratch) } else { 0 },
             ..Ticket::default()
@@ -121,11 +122,14 @@ fn read_doic(plan: &Plan, Request { message, scan, ticket, .. }: &mut Request, p
 /// Counts the request against its sender until it is answered, and applies the sender's limits.
 #[inline]
 pub fn charge(turn: &Turn, connections: &mut Connections, ticket: &Ticket) -> Result<(), Reason> {
-    let Some(connection) = connections.get_mut(ticket.origin.connection) else { return Ok(()) };
+    let Some((connection, mut client)) = connections.with_client(ticket.origin.connection) else { return Ok(()) };
     let (inbound, limits) = (&mut connection.inbound, &turn.plan.settings.limits);
     inbound.requests += 1;
-    inbound.unanswered += 1;
-    inbound.unanswered_bytes += ticket.size as usize;
+    let mut unanswered = inbound.unanswered.add(ticket.size);
+    match &mut client {
+        Some(client) => unanswered = client.unanswered.add(ticket.size),
+        None => inbound.has_asked_hss |= ticket.direction == Direction::ToHss,
+    }
 
     // A sender's ordinary requests must not use up the room of its important ones.
     let (eighths, tolerated_lag) = match (ticket.protected, ticket.lane.is_under_way()) {
@@ -135,8 +139,8 @@ pub fn charge(turn: &Turn, connections: &mut Connections, ticket: &Ticket) -> Re
     };
     // After our DPR the peer may close at any moment, so only an answer given at once is sure to reach it.
     let has_left = |since| turn.now - since > LEAVING_GRACE || connection.session.ending() == Some(&Ending::WeLeft);
-    if inbound.unanswered > limits.max_pending as usize * eighths / 8
-        || inbound.unanswered_bytes > limits.max_buffered * eighths / 8
+    if unanswered.count > limits.max_pending as usize * eighths / 8
+        || unanswered.bytes > limits.max_buffered * eighths / 8
     {
         Err(Reason::ClientPending)
     } else if connection.backlog_since.is_some_and(|since| turn.now - since > tolerated_lag)
@@ -145,7 +149,7 @@ pub fn charge(turn: &Turn, connections: &mut Connections, ticket: &Ticket) -> Re
         Err(Reason::RelayBusy)
     } else if connection.leaving_since.is_some_and(has_left) {
         Err(Reason::Disconnecting)
-    } else if inbound.rate.as_mut().is_some_and(|rate| !rate.admit(ticket.lane, turn.now)) {
+    } else if client.and_then(|client| client.rate.as_mut()).is_some_and(|rate| !rate.admit(ticket.lane, turn.now)) {
         Err(Reason::ClientRate)
     } else {
         Ok(())

@@ -279,7 +279,8 @@ impl Chooser<'_, '_> {
     #[inline]
     fn fitness(&self, id: ServerId, request: &Request) -> Fitness {
         let (server, ticket, now) = (&self.peers.servers[id], &request.ticket, self.turn.now);
-        let peer = server.open(&self.peers.connections).and_then(|connection| connection.peer.as_ref());
+        let connection = server.open(&self.peers.connections);
+        let peer = connection.and_then(|connection| connection.peer.as_ref());
         let reachable = peer.map_or_else(
             || server.dialler.is_expected(now) || server.is_arriving(),
             |peer| peer.capabilities.supports(Header::of(request.message).application),
@@ -288,7 +289,7 @@ impl Chooser<'_, '_> {
         let withheld = server.drained && (ticket.target != Target::Named(id) || server.plan.pool.settings.divert);
         // An ejected server is tried with a request that has little to lose by the wait.
         let is_trial = || server.health.wants_trial(now) && !ticket.is_patient() && ticket.kind != Kind::Pur;
-        let is_meant = !ticket.is_particular() || addressee::may_go_to(request, server, peer.map(|peer| &**peer));
+        let is_meant = !ticket.is_particular() || addressee::may_go_to(self.turn.plan, request, server, connection);
         let host = peer.map_or(&server.plan.settings.host, |peer| &peer.name);
         if !reachable || withheld || !is_meant || request.has_visited(host) {
             Fitness::Unusable

@@ -59,6 +59,9 @@ impl Courier {
         let start = connection.output.buffer().len();
         write(connection.output.buffer());
         self.finish(turn, connection, ticket, verdict, start);
+        if let Some(client) = connection.client {
+            connections.clients[client].unanswered.remove(1, ticket.size as usize);
+        }
     }
 
     /// The answer is the last message of the sender's output, from `start`.
@@ -66,8 +69,7 @@ impl Courier {
     fn finish(&self, turn: &mut Turn, connection: &mut Connection, ticket: &Ticket, verdict: Verdict, start: usize) {
         let (inbound, out) = (&mut connection.inbound, connection.output.buffer());
         let (totals, level) = (&mut turn.observer.totals, usize::from(ticket.lane.level()));
-        inbound.unanswered -= 1;
-        inbound.unanswered_bytes -= ticket.size as usize;
+        inbound.unanswered.remove(1, ticket.size as usize);
         match verdict.refusal {
             None => totals.served[level] += 1,
             Some(reason) => {

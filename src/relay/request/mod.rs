@@ -9,11 +9,13 @@ mod admit;
 mod again;
 mod answer;
 mod arrive;
+mod back;
 pub mod batch;
 mod choose;
 mod deliver;
 mod forward;
 mod notes;
+mod origin;
 mod path;
 mod redirects;
 mod refuse;
@@ -27,6 +29,7 @@ use std::time::Duration;
 use self::arrive::Arrival;
 use self::batch::Batch;
 use self::deliver::Courier;
+use self::origin::Origins;
 use self::route::Router;
 use self::store::Store;
 use super::plan::Plan;
@@ -36,6 +39,7 @@ pub const GROUP: usize = 32;
 
 /// The requests that one worker has in hand.
 pub struct Requests {
+    origins: Origins,
     router: Router,
     store: Store,
     courier: Courier,
@@ -49,6 +53,7 @@ impl Requests {
     /// `epoch` is the wall-clock time at `Time::ZERO`.
     pub fn new(plan: &Plan, epoch: Duration) -> Requests {
         Requests {
+            origins: Origins::default(),
             router: Router::default(),
             store: Store::default(),
             courier: Courier::new(plan.workers, epoch),

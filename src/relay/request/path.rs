@@ -7,10 +7,10 @@ use super::choose::{Chooser, Detour};
 use super::refuse::Refusal;
 use super::store::Held;
 use super::ticket::Request;
-use super::{Requests, admit, arrive, forward, notes, redirects};
+use super::{Requests, admit, arrive, back, forward, notes, redirects};
 use crate::relay::observe::stats::{Reason, ServerEvent};
 use crate::relay::peers::Peers;
-use crate::relay::peers::connection::{ConnectionId, Peer};
+use crate::relay::peers::connection::{Address, ConnectionId, Peer};
 use crate::relay::plan::Target;
 use crate::relay::turn::{Overdue, Task, Turn};
 use crate::routing::ServerId;
@@ -19,7 +19,7 @@ use crate::wire::Header;
 
 /// What a stage wants to happen.
 pub enum Next {
-    /// The configuration has changed since it was routed.
+    /// The configuration has changed since it was routed, or its client's connection has gone.
     Route,
     /// Find the worker that has its target.
     Locate,
@@ -63,7 +63,8 @@ impl Requests {
             let (row, routed) = self.router.route(turn, request, &arrival.routing);
             arrive::classify(turn, request, peer, row, &mut self.notes);
             let charged = arrive::charge(turn, &mut peers.connections, &request.ticket);
-            match (arrival.malformed, routed.and(charged)) {
+            let vouched = self.origins.check(turn, id, peer, arrival.scan.origin_host.of(message));
+            match (arrival.malformed, vouched.and(routed).and(charged)) {
                 (Some(bad), _) => self.refuse(turn, peers, request, Refusal::Malformed(bad)),
                 (None, Err(reason)) => self.refuse(turn, peers, request, reason.into()),
                 (None, Ok(())) => self.attempt_or_refuse(turn, peers, request),
@@ -92,7 +93,7 @@ impl Requests {
         let (held, answer) = (self.store.take(slot.key as usize), Answer::new(peer, message, overtakes));
         let server = server.map(|server| &mut peers.servers[server]);
         let setback = answer.learn_from(turn, server, &slot, &held, &mut self.notes);
-        let is_handled = setback.is_some_and(|(from, setback)| self.recover(turn, peers, &held, Some(from), setback));
+        let is_handled = setback.is_some_and(|(from, setback)| self.recover(turn, peers, &held, from, setback));
         if !is_handled {
             self.pass_back(turn, peers, &held, &answer, setback.map(|(_, setback)| setback));
         }
@@ -155,7 +156,10 @@ impl Requests {
         };
         match task {
             Task::Refuse { reason, .. } => self.refuse(turn, peers, &held.request(), reason.into()),
-            Task::Lost { from, .. } if self.recover(turn, peers, &held, from, Setback::Lost) => {}
+            Task::Lost { from: Some(from), .. } if self.recover(turn, peers, &held, from, Setback::Lost) => {}
+            Task::Lost { from: None, .. } if let Some(mut request) = again::after_client(turn.plan, &held) => {
+                self.attempt_or_refuse(turn, peers, &mut request);
+            }
             Task::Lost { from, .. } => {
                 let is_named = from.is_none() || matches!(held.ticket.target, Target::Named(_));
                 let reason = if is_named { Reason::HostUnreachable } else { Reason::NoServer };
@@ -199,7 +203,14 @@ impl Requests {
                     }
                 },
                 Next::Choose => match request.ticket.target {
-                    Target::Client(address) => admit::to_client(turn, &peers.connections, request, address),
+                    Target::Client(Address { connection, .. }) => {
+                        match back::connection_for(turn.plan, &peers.connections, request, connection) {
+                            Some(id) => {
+                                admit::to_client(turn, &peers.connections, request, Address::new(turn.worker, id))
+                            }
+                            None => Next::Route,
+                        }
+                    }
                     _ => Chooser { turn, peers, scratch: &mut self.scratch }.choose(request, &mut detour),
                 },
                 Next::Admit(server) => admit::to_server(turn, peers, &mut self.store, request, server, &mut detour),
@@ -210,7 +221,9 @@ impl Requests {
                 }
                 Next::Wait => return Ok(()),
                 Next::Refuse(refusal)
-                    if refusal.is_for_lack_of_server() && redirects::take_next(&mut request.ticket) =>
+                    if refusal.is_for_lack_of_server()
+                        && (redirects::take_next(&mut request.ticket)
+                            || back::beyond_instances(turn.plan, request)) =>
                 {
                     detour = Detour::None;
                     Next::Locate
@@ -229,16 +242,11 @@ impl Requests {
 
     /// Makes another attempt if the rules allow one. Returns whether the request is taken care of.
     #[cold]
-    fn recover(
-        &mut self,
-        turn: &mut Turn,
-        peers: &mut Peers,
-        held: &Held,
-        from: Option<ServerId>,
-        setback: Setback,
-    ) -> bool {
+    fn recover(&mut self, turn: &mut Turn, peers: &mut Peers, held: &Held, from: ServerId, setback: Setback) -> bool {
         let request = &mut held.request();
-        let Some(from) = from.filter(|_| !self.store.is_superseded(&held.ticket)) else { return false };
+        if self.store.is_superseded(&held.ticket) {
+            return false;
+        }
         let Some(detour) = again::permit(turn, peers, request, from, setback) else { return false };
         let result = self.attempt(turn, peers, request, detour);
         again::account(peers, &request.ticket, from, setback, result.is_ok());
@@ -266,7 +274,7 @@ impl Requests {
         let mut is_sent_again = false;
         if !self.store.is_superseded(&ticket) {
             let rival = self.store.rival_for(key);
-            is_sent_again = self.recover(turn, peers, &rival, Some(from), setback);
+            is_sent_again = self.recover(turn, peers, &rival, from, setback);
             if !is_sent_again {
                 self.store.finish(&rival.ticket, false);
             }

@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 
-use super::addressee::Addressee;
 use super::ticket::{Request, Ticket};
 use crate::relay::ServerSettings;
 use crate::relay::observe::stats::ServerEvent;
@@ -20,8 +19,8 @@ const MAX_HOPS: u8 = 3;
 pub fn is_action_for(plan: &Plan, ticket: &Ticket) -> bool {
     let route = ticket.route.and_then(|route| plan.settings.routes.get(usize::from(route)));
     route.is_some_and(|route| ticket.sender.action.unwrap_or(route.action) == Action::Redirect)
-        // It would be told the name that it has already.
-        && ticket.addressee != Addressee::Replicas
+        // It would be told the name that it has already, or that of an HSS.
+        && !ticket.is_particular()
 }
 
 /// The Redirect-Hosts for these servers, encoded. One whose name is not known yet is left out.

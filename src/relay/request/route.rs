@@ -1,6 +1,7 @@
 //! Where a request is to go: by its Destination-Host, or by realm, application and subscriber (RFC 6733 §6.1).
 
 use super::addressee::Addressee;
+use super::back;
 use super::path::Next;
 use super::ticket::{Request, Ticket};
 use crate::relay::observe::stats::Reason;
@@ -11,7 +12,7 @@ use crate::relay::turn::Turn;
 use crate::routing::{NoRoute, PoolId, find_route, identities};
 use crate::subscribers::{Found, Key, Scratch, Table};
 use crate::wire::codes::application;
-use crate::wire::{Header, Kind, RequestScan, flags};
+use crate::wire::{Direction, Header, Kind, RequestScan, flags};
 
 /// What is known before a table is touched.
 #[derive(Clone, Copy)]
@@ -93,15 +94,21 @@ impl Router {
             Some(Host::Client(_)) => (Addressee::Client, true),
             None => (Addressee::Unknown, true),
         };
-        ticket.target = match host {
+        ticket.avoids_hss |= match ticket.direction {
+            Direction::FromHss => true,
+            Direction::ToHss => false,
+            Direction::Unknown => role == Role::Server && host.is_none(),
+        };
+        request.ticket.target = match host {
             Some(Host::Client(address)) => Target::Client(address),
-            // Never from one instance on to a third, which rules out loops.
+            None | Some(Host::Relay) if ticket.avoids_hss || role == Role::Instance => back::find(plan, request)?,
             _ if role == Role::Instance => return Err(Reason::HostUnreachable),
             Some(Host::Server(server)) => Target::Named(server),
-            None if role == Role::Server || ticket.kind.is_from_hss() => {
-                Target::Pool(plan.instances.ok_or(Reason::HostUnreachable)?)
-            }
-            _ if ticket.kind.is_from_hss() => return Err(Reason::HostUnreachable),
+            None if role == Role::Agent && ticket.direction == Direction::Unknown => match back::learned(plan, request)
+            {
+                Some(way) => way,
+                None => by_realm(plan, &mut request.ticket, route, row)?,
+            },
             Some(Host::Replicas(Some(pool))) => within(plan, pool, ticket, route, row),
             // An unknown host may lie behind one of our servers (RFC 6733 §6.1).
             _ => by_realm(plan, ticket, route, row)?,

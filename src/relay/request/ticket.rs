@@ -11,7 +11,7 @@ use crate::relay::peers::connection::{Address, Profile, Role};
 use crate::relay::plan::Target;
 use crate::routing::{PoolId, ServerId, ServerList, Sort};
 use crate::time::Time;
-use crate::wire::{Avps, Kind, Outcome, RequestScan, same_identity};
+use crate::wire::{Avps, Direction, Kind, Outcome, RequestScan, same_identity};
 
 /// What the sender said of DOIC. Nothing, if it may not see reports.
 #[derive(Clone, Copy, Debug, Default)]
@@ -32,6 +32,7 @@ pub struct Ticket {
     /// Of the message as it arrived.
     pub size: u32,
     pub kind: Kind,
+    pub direction: Direction,
 
     /// A hash of the user's identity.
     pub user: Option<u64>,
@@ -44,6 +45,8 @@ pub struct Ticket {
     pub route: Option<u16>,
     pub target: Target,
     pub addressee: Addressee,
+    /// It is on the way back to a client.
+    pub avoids_hss: bool,
     /// Its Destination-Host still holds, as far as routing is concerned.
     pub keeps_host: bool,
     /// It was last sent with a Destination-Host of our making, or with none.
@@ -96,7 +99,7 @@ impl Ticket {
     /// Whether only some of a pool's servers will do for it.
     #[inline]
     pub fn is_particular(&self) -> bool {
-        self.addressee == Addressee::Replicas
+        self.addressee == Addressee::Replicas || self.avoids_hss
     }
 
     /// Whether a refusal would waste work or hurt most, so that a longer wait is the lesser evil.

@@ -31,7 +31,7 @@ use super::model::Model;
 use super::origin::{Origin, numbered};
 use crate::time::Time;
 use crate::wire::codes::result;
-use crate::wire::{Header, Kind, Outcome};
+use crate::wire::{Direction, Header, Outcome};
 
 /// How long to wait for every connection, before starting with fewer.
 const CONNECT_WAIT: Duration = Duration::from_secs(5);
@@ -182,8 +182,11 @@ impl Load {
     }
 
     fn handle_request(&mut self, id: ConnectionId, client: usize, request: &[u8]) {
-        let code =
-            if Kind::of(&Header::of(request)).is_from_hss() { result::SUCCESS } else { result::COMMAND_UNSUPPORTED };
+        let code = if Direction::of(&Header::of(request)) == Direction::FromHss {
+            result::SUCCESS
+        } else {
+            result::COMMAND_UNSUPPORTED
+        };
         self.clients[client].origin.answer(self.connections.out(id), request, Outcome::Result(code));
         self.tally.requests_from_peers += 1;
     }
