@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::classes::{Cause, Class};
 use super::process;
 use super::snapshot::{Snapshot, TableStatus, reported_load, state_label};
+use crate::relay::PoolSettings;
 use crate::relay::snapshot::{ClientSnapshot, ServerSnapshot};
 use crate::relay::stats::{Closure, Reason, ServerEvent, Totals};
 use crate::routing::Balance;
@@ -66,6 +67,7 @@ pub struct PoolStatus {
     pub name: String,
     /// `None` once the pool has left the configuration, while its servers drain.
     pub balance: Option<Balance>,
+    pub alias: Option<String>,
     pub servers: Vec<ServerStatus>,
 }
 
@@ -195,16 +197,19 @@ fn priorities(snapshot: &Snapshot, totals: &Totals) -> Vec<PriorityStatus> {
 
 fn pools(snapshot: &Snapshot) -> Vec<PoolStatus> {
     let configured = snapshot.settings.relay.pools.iter();
-    let mut pools: Vec<_> = configured.map(|pool| (&pool.name, Some(pool.balance))).collect();
+    let mut pools: Vec<_> = configured.map(|pool| (&pool.name, Some(pool))).collect();
     for name in snapshot.servers().filter_map(|server| server.pool.as_ref()) {
         if pools.iter().all(|(known, _)| *known != name) {
             pools.push((name, None));
         }
     }
-    let pools = pools.into_iter();
-    pools
-        .map(|(name, balance)| PoolStatus { name: name.clone(), balance, servers: servers(snapshot, Some(name)) })
-        .collect()
+    let status = |(name, settings): (&String, Option<&PoolSettings>)| PoolStatus {
+        name: name.clone(),
+        balance: settings.map(|pool| pool.balance),
+        alias: settings.and_then(|pool| pool.alias.clone()),
+        servers: servers(snapshot, Some(name)),
+    };
+    pools.into_iter().map(status).collect()
 }
 
 fn servers(snapshot: &Snapshot, pool: Option<&str>) -> Vec<ServerStatus> {

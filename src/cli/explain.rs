@@ -74,6 +74,7 @@ fn describe(explanation: &Explanation, settings: &Settings) -> Vec<(&'static str
     };
     lines.push(("pool", pool.name.clone()));
     lines.push(("servers", format!("{} ({order})", explanation.servers.join(", "))));
+    lines.extend(pool.alias.clone().map(|alias| ("seen as", alias)));
     lines.push(("priority", explanation.priority.to_string()));
     lines
 }

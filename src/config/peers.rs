@@ -12,7 +12,7 @@ use super::values::{Address, Name, Network, Number};
 use crate::net::transport::{self, Scheme, SctpOptions, SocketOptions};
 use crate::net::{Endpoint, Settings};
 use crate::relay::{ClientSettings, PoolSettings, ServerSettings};
-use crate::wire::name::is_wildcard;
+use crate::wire::name::{is_wildcard, same_identity};
 
 pub(super) struct Peers<'a> {
     settings: &'a mut Settings,
@@ -21,6 +21,7 @@ pub(super) struct Peers<'a> {
     names: HashMap<String, &'static str>,
     /// The hosts of the servers that have a name, in lower case.
     shareable: HashSet<String>,
+    aliases: Vec<Spanned<Name>>,
 }
 
 const POOL: &str = "a pool";
@@ -29,7 +30,7 @@ const SERVER: &str = "a server";
 impl<'a> Peers<'a> {
     pub fn new(settings: &'a mut Settings, sctp: SctpOptions) -> Peers<'a> {
         let names = HashMap::from([(settings.relay.host.to_ascii_lowercase(), "this relay")]);
-        Peers { settings, sctp, names, shareable: HashSet::new() }
+        Peers { settings, sctp, names, shareable: HashSet::new(), aliases: Vec::new() }
     }
 
     pub fn add_listener(&mut self, listen: &schema::Listen) -> Result<(), Problem> {
@@ -50,6 +51,7 @@ impl<'a> Peers<'a> {
         let servers = pool.server.into_iter().map(|server| self.server(server, SERVER));
         let default = PoolSettings::new(&pool.name.get_ref().0, servers.collect::<Result<_, _>>()?);
         self.settings.relay.pools.push(PoolSettings {
+            alias: pool.alias.as_ref().map(|alias| alias.get_ref().0.clone()),
             balance: pool.balance.unwrap_or(default.balance),
             timeout: pool.timeout.map_or(default.timeout, |period| period.0),
             queue_wait: pool.queue_wait.map(|period| period.0),
@@ -60,6 +62,29 @@ impl<'a> Peers<'a> {
             insert_drmp: pool.insert_drmp.unwrap_or(default.insert_drmp),
             ..default
         });
+        self.aliases.extend(pool.alias);
+        Ok(())
+    }
+
+    /// After all peers. An alias may be the host of a server that it hides, but of nobody else.
+    pub fn check_aliases(&self) -> Result<(), Problem> {
+        let relay = &self.settings.relay;
+        for alias in &self.aliases {
+            let is_it = |name: &String| same_identity(name.as_bytes(), alias.get_ref().0.as_bytes());
+            let mut other_pools = relay.pools.iter().filter(|pool| !pool.alias.as_ref().is_some_and(is_it));
+            let owners = [
+                (is_it(&relay.host), "this relay"),
+                (relay.instances.iter().any(|instance| is_it(&instance.host)), "an instance"),
+                (relay.clients.iter().any(|client| is_it(&client.host)), "a client"),
+                (
+                    other_pools.any(|pool| pool.servers.iter().any(|server| is_it(&server.host))),
+                    "another pool's server",
+                ),
+            ];
+            if let Some((_, owner)) = owners.into_iter().find(|(has_it, _)| *has_it) {
+                return Err(taken(alias, owner));
+            }
+        }
         Ok(())
     }
 

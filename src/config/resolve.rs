@@ -38,6 +38,7 @@ pub(super) fn config(file: schema::File, folder: &Path) -> Result<Config, Proble
     file.pool.into_iter().try_for_each(|pool| peers.add_pool(pool))?;
     file.instance.into_iter().try_for_each(|instance| peers.add_instance(instance))?;
     file.client.into_iter().try_for_each(|client| peers.add_client(client))?;
+    peers.check_aliases()?;
     if settings.listeners.is_empty() {
         return Err(Problem::general(r#"there is no listener; add [[listen]] with address = "tcp://0.0.0.0:3868""#));
     }

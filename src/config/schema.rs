@@ -109,6 +109,7 @@ pub(super) struct Client {
 #[serde(deny_unknown_fields)]
 pub(super) struct Pool {
     pub name: Spanned<Name>,
+    pub alias: Option<Spanned<Name>>,
     pub balance: Option<Balance>,
     pub timeout: Option<Period<10, 300_000>>,
     pub queue_wait: Option<Period<0, 10_000>>,

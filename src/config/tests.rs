@@ -54,6 +54,14 @@ fn each_mistake_is_shown_with_its_line_and_remedy() {
         ("[[pool]]\nname = \"west\"", ":12: this pool has no server"),
         ("[[pool]]\nname = \"west\"\ntimeout = 4", ":13: a duration needs quotes and a unit"),
         ("[[pool]]\nname = \"west\"\nbalance = \"identiy\"", ":13: unknown value `identiy`; did you mean `identity`?"),
+        (
+            "[[pool]]\nname = \"w\"\nalias = \"HSS1.\"\n[[pool.server]]\nhost = \"b\"\nfrom = [\"::1\"]",
+            ":13: this is already the name of another pool's server",
+        ),
+        (
+            "[[pool]]\nname = \"w\"\nalias = \"dra\"\n[[pool.server]]\nhost = \"b\"\nfrom = [\"::1\"]",
+            ":13: this is already the name of this relay",
+        ),
         ("[[client]]\nhost = \"cscf*\"", ":12: write a host's name"),
         ("[[client]]\nhost = \"hss1\"", ":12: this is the name of a server"),
         ("[[client]]\nhost = \"*\"\nrequire_tls = true", ":12: this client requires TLS"),

@@ -18,8 +18,16 @@ pub fn is_peer_report(load: &Avps) -> bool {
 }
 
 pub fn write_peer_report(avps: &mut Writer, value: u16, source: &str) {
+    write(avps, load_type::PEER, value, source);
+}
+
+pub fn write_host_report(avps: &mut Writer, value: u16, source: &str) {
+    write(avps, load_type::HOST, value, source);
+}
+
+fn write(avps: &mut Writer, kind: u32, value: u16, source: &str) {
     avps.group(avp::LOAD, |load| {
-        load.u32(avp::LOAD_TYPE, load_type::PEER).u64(avp::LOAD_VALUE, value.into()).bytes(avp::SOURCE_ID, source);
+        load.u32(avp::LOAD_TYPE, kind).u64(avp::LOAD_VALUE, value.into()).bytes(avp::SOURCE_ID, source);
     });
 }
 

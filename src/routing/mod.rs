@@ -8,7 +8,7 @@ mod routes;
 mod settings;
 
 pub use health::{Evidence, Health, Silence, Sort};
-pub use redirect::{Redirect, RedirectCache, RedirectKeys, ServerList};
+pub use redirect::{Redirect, RedirectCache, RedirectKeys, ServerList, uri_host};
 pub use routes::{NoRoute, find_route};
 pub use settings::{Action, Balance, RedirectUsage, RouteSettings};
 

@@ -89,7 +89,7 @@ impl Redirect {
 }
 
 /// The FQDN of a DiameterURI. A bare name, which some agents send, is its own.
-fn uri_host(uri: &[u8]) -> &[u8] {
+pub fn uri_host(uri: &[u8]) -> &[u8] {
     let rest = memchr::memmem::find(uri, b"://").map_or(uri, |at| &uri[at + 3..]);
     &rest[..memchr::memchr2(b':', b';', rest).unwrap_or(rest.len())]
 }

@@ -48,6 +48,11 @@ pub struct Avp<'a> {
 }
 
 impl<'a> Avp<'a> {
+    #[inline]
+    pub fn flags(&self) -> u8 {
+        self.raw[4]
+    }
+
     /// `None` if the data has another size.
     #[inline]
     pub fn u32(&self) -> Option<u32> {

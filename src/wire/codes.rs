@@ -155,6 +155,7 @@ pub mod avp {
     pub const PROXY_INFO: AvpId = AvpId::base(284);
     pub const REDIRECT_HOST: AvpId = AvpId::base(292);
     pub const DESTINATION_HOST: AvpId = AvpId::base(293);
+    pub const ERROR_REPORTING_HOST: AvpId = AvpId::base(294);
     pub const ORIGIN_REALM: AvpId = AvpId::base(296);
     pub const EXPERIMENTAL_RESULT: AvpId = AvpId::base(297);
     pub const EXPERIMENTAL_RESULT_CODE: AvpId = AvpId::base(298);

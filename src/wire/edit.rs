@@ -11,18 +11,31 @@ pub enum Edit<'a> {
     Replace(&'a [u8]),
 }
 
-/// Copies the AVPs of a scanned message, each run of kept ones in one piece.
+/// Copies the AVPs of a scanned message.
 #[inline]
 pub fn copy_avps<'e>(writer: &mut Writer, message: &[u8], mut decide: impl FnMut(&Avp) -> Edit<'e>) {
+    let replacement = |found: &Avp| match decide(found) {
+        Edit::Keep => None,
+        Edit::Remove => Some(&[][..]),
+        Edit::Replace(avps) => Some(avps),
+    };
+    edit_avps(writer, message, replacement, |writer, _, avps| _ = writer.raw(avps));
+}
+
+/// The same, but `write` takes the place of each AVP that `pick` has something for. Each run of the others is copied
+/// in one piece.
+#[inline]
+pub fn edit_avps<T>(
+    writer: &mut Writer,
+    message: &[u8],
+    mut pick: impl FnMut(&Avp) -> Option<T>,
+    mut write: impl FnMut(&mut Writer, &Avp, T),
+) {
     let (mut run_start, mut offset) = (super::HEADER_LEN, super::HEADER_LEN);
     for avp in Avps::of(message) {
-        let edit = decide(&avp);
-        if !matches!(edit, Edit::Keep) {
-            writer.raw(&message[run_start..offset]);
+        if let Some(picked) = pick(&avp) {
+            write(writer.raw(&message[run_start..offset]), &avp, picked);
             run_start = offset + avp.raw.len();
-        }
-        if let Edit::Replace(avps) = edit {
-            writer.raw(avps);
         }
         offset += avp.raw.len();
     }

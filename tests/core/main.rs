@@ -1,5 +1,6 @@
 //! The core without sockets: properties of framing and relaying that hold for any input.
 
+mod alias;
 mod back;
 mod lag;
 mod names;

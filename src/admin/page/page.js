@@ -203,12 +203,13 @@ function drawTable(id, rows, whenEmpty, columns) {
 }
 
 function drawServers(step) {
+  const manner = (pool) => `${BALANCES[pool.balance] ?? ""}${pool.alias ? `, as ${pool.alias}` : ""}`;
   const groups = [...step.now.pools, { name: "other instances", servers: step.now.instances }];
   const rows = groups.flatMap((pool) =>
     pool.servers.map((server, index) => ({ ...server, pool: index ? null : pool, before: step.servers.get(server.name) ?? server })),
   );
   drawTable("servers", rows, "No pool is configured.", {
-    Pool: ({ pool }) => (pool ? element("span", "", pool.name, " ", element("span", "faint", BALANCES[pool.balance] ?? "")) : ""),
+    Pool: ({ pool }) => (pool ? element("span", "", pool.name, " ", element("span", "faint", manner(pool))) : ""),
     Server: ({ name, host }) => (name === host ? name : element("span", "", name, " ", element("span", "faint", host))),
     State: (row) => pill(STATE_TONES[row.state], row.state),
     "#Answers": (row) => perSecond(step.rate(row.answers, row.before.answers)),

@@ -70,6 +70,9 @@ impl View {
             writeln!(out, "connections closed since the start: {}", plain(&closed))?;
         }
         for pool in now.pools.iter().filter(|pool| pool.balance.is_some()) {
+            if let Some(alias) = &pool.alias {
+                writeln!(out, "pool {} is seen as {}", plain(&pool.name), plain(alias))?;
+            }
             if pool.servers.iter().all(|server| server.state != "up") {
                 writeln!(out, "WARNING: pool {} has no server in use", plain(&pool.name))?;
             }

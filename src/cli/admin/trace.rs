@@ -38,6 +38,7 @@ struct Event {
     host_replaced: bool,
     pool: Option<String>,
     server: Option<String>,
+    alias: Option<String>,
     to_client: Option<String>,
     priority: u8,
     under_way: bool,
@@ -87,9 +88,13 @@ fn describe(event: Event) -> String {
     if event.host_replaced {
         line += " (replaced)";
     }
-    for (name, value) in
-        [("route", &event.route), ("pool", &event.pool), ("server", &event.server), ("to", &event.to_client)]
-    {
+    for (name, value) in [
+        ("route", &event.route),
+        ("pool", &event.pool),
+        ("server", &event.server),
+        ("to", &event.to_client),
+        ("alias", &event.alias),
+    ] {
         line.extend(value.as_ref().map(|value| format!(", {name} {value}")));
     }
     if event.attempts > 1 {

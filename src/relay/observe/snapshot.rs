@@ -128,6 +128,8 @@ pub struct TraceEvent {
     pub pool: Option<String>,
     /// The last server tried.
     pub server: Option<String>,
+    /// The name under which that server, or the sender, was seen.
+    pub alias: Option<String>,
     /// The client that it was meant to go to, while that is connected.
     pub to_client: Option<String>,
     pub priority: u8,

@@ -54,6 +54,7 @@ pub fn record(turn: &mut Turn, sender: Option<&Peer>, ticket: &Ticket, verdict: 
     let route = ticket.route.and_then(|route| plan.settings.routes.get(usize::from(route)));
     let pool = plan.pool_of(ticket.target);
     let server = ticket.server.filter(|_| ticket.attempts > 0).and_then(|id| plan.servers.get(id));
+    let hidden = if ticket.is_hidden { ticket.sender.server } else { server.map(|server| server.id) };
     let event = TraceEvent {
         client: sender.map(|peer| peer.capabilities.host.clone()).unwrap_or_default(),
         application: ticket.kind.application(),
@@ -63,6 +64,7 @@ pub fn record(turn: &mut Turn, sender: Option<&Peer>, ticket: &Ticket, verdict: 
         host_replaced: ticket.is_host_routed() && ticket.is_renamed,
         pool: pool.filter(|pool| !pool.is_instances).map(|pool| pool.settings.name.clone()),
         server: server.map(|server| server.settings.name().into()),
+        alias: hidden.and_then(|id| plan.alias_of(id)).map(String::from),
         to_client: if let Target::Client(at) = ticket.target { plan.shared.directory.name_of_client(at) } else { None },
         priority: ticket.lane.level(),
         under_way: ticket.lane.is_under_way(),

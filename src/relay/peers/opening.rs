@@ -87,6 +87,9 @@ impl Peers {
             Rejection::UnknownPeer if turn.plan.is_own_name(host.as_bytes()) => {
                 (Closure::WrongIdentity, "; that is this relay's own name".into())
             }
+            Rejection::UnknownPeer if turn.plan.reserved(host.as_bytes()).is_some() => {
+                (Closure::WrongIdentity, "; that is a pool's alias".into())
+            }
             Rejection::UnknownPeer => {
                 (Closure::UnknownPeer, format!("; to admit it, add [[client]] host = {host:?} from = [\"{network}\"]"))
             }

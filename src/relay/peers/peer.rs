@@ -17,6 +17,8 @@ pub struct Profile {
     pub trust_reports: bool,
     /// Clients know other servers by the same name, so they must not see its host reports.
     pub shares_name: bool,
+    /// Its pool has an alias.
+    pub is_hidden: bool,
     pub send_reports: bool,
     pub abates_by_priority: bool,
     pub action: Option<Action>,

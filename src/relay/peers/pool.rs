@@ -27,6 +27,8 @@ pub struct Pool {
     pub redirects: RedirectCache,
     /// The highest on any of its servers.
     pub pressure: Pressure,
+    /// The mean of its servers' Load-Values, if any reports one.
+    pub load: Option<u16>,
     /// The position of the last server chosen by load.
     position: f64,
     /// The server that is taking a run of requests, and how many more it gets.
@@ -45,7 +47,17 @@ pub struct Share {
 impl Pool {
     pub fn new(plan: Arc<PoolPlan>) -> Pool {
         let (retries, redirects, run) = Default::default();
-        Pool { plan, retries, redirects, pressure: Pressure::Bearable, position: 0.0, run, run_length: 0, requests: 0 }
+        Pool {
+            plan,
+            retries,
+            redirects,
+            pressure: Pressure::Bearable,
+            load: None,
+            position: 0.0,
+            run,
+            run_length: 0,
+            requests: 0,
+        }
     }
 
     pub fn configure(&mut self, plan: Arc<PoolPlan>) {
@@ -80,6 +92,7 @@ impl Pool {
         let reported = self.plan.servers.iter().filter_map(|&id| servers[id].load?.value(now));
         let (count, sum) = reported.fold((0.0, 0.0), |(count, sum), value| (count + 1.0, sum + f64::from(value)));
         let neutral = if count > 0.0 { sum / count } else { f64::from(load::IDLE) };
+        self.load = (count > 0.0).then_some(neutral as u16);
         let origin = std::mem::take(&mut self.position);
         for &id in &self.plan.servers {
             let server = &mut servers[id];

@@ -37,6 +37,7 @@ impl Plan {
             shared: previous.map_or_else(Arc::default, |previous| previous.shared.clone()),
             hosts: Hosts::of(&settings),
             known_servers: previous.map_or_else(Arc::default, |previous| previous.known_servers.clone()),
+            former_aliases: previous.map_or_else(Arc::default, |previous| previous.former_aliases.clone()),
             next_id: previous.map_or(0, |previous| previous.next_id),
             settings: settings.clone(),
         };
@@ -48,6 +49,12 @@ impl Plan {
         if !settings.instances.is_empty() {
             let pool = PoolSettings { balance: Balance::Failover, ..PoolSettings::new("", settings.instances) };
             plan.instances = Some(plan.add_pool(pool, true, previous));
+        }
+        plan.pools.values().for_each(|pool| plan.hosts.add_alias(pool));
+        for gone in previous.iter().flat_map(|previous| previous.servers.values()) {
+            if let (None, Some(alias)) = (plan.servers.get(gone.id), &gone.pool.settings.alias) {
+                Arc::make_mut(&mut plan.former_aliases).insert(gone.id, alias.clone());
+            }
         }
         plan
     }

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 
 use foldhash::quality::RandomState;
 
-use super::{Plan, ServerPlan};
+use super::{Plan, PoolPlan, ServerPlan};
 use crate::relay::peers::connection::{Address, Link};
 use crate::relay::{ServerSettings, Settings};
 use crate::routing::{PoolId, ServerId, ServerList};
@@ -19,6 +19,8 @@ pub enum Host {
     Server(ServerId),
     /// Several servers, and their pool if they are all in one.
     Replicas(Option<PoolId>),
+    /// With its pool, unless several have it.
+    Alias(Option<PoolId>),
     Client(Address),
 }
 
@@ -49,6 +51,13 @@ impl Hosts {
             *common = common.filter(|&common| common == pool);
         }
         servers.push(server.id);
+    }
+
+    /// After the servers, since an alias may be the name that one of them had from the start.
+    pub fn add_alias(&mut self, pool: &PoolPlan) {
+        let Some(alias) = &pool.settings.alias else { return };
+        let (host, _) = self.named.entry(key(alias)).or_insert((Host::Relay, Vec::new()));
+        *host = Host::Alias((!matches!(host, Host::Alias(_))).then_some(pool.id));
     }
 
     #[inline]

@@ -14,6 +14,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::fast::RandomState;
+
 use self::hosts::Hosts;
 use self::id_map::IdMap;
 use self::shared::Shared;
@@ -63,6 +65,8 @@ pub struct Plan {
     hosts: Hosts,
     /// Also those of earlier plans, since a server that comes back may still be connected.
     known_servers: Arc<HashMap<String, (ServerId, usize)>>,
+    /// Of servers that have left the configuration, whose last messages must not give them away.
+    former_aliases: Arc<HashMap<ServerId, String, RandomState>>,
     next_id: u32,
 }
 
@@ -93,7 +97,7 @@ impl ServerPlan {
     /// Whether clients know it and other servers by one name. An agent's answers have the names of those behind it.
     #[inline]
     pub fn shares_name(&self) -> bool {
-        self.is_replica && !self.settings.agent
+        self.is_replica && !self.settings.agent || self.pool.settings.alias.is_some()
     }
 }
 
@@ -169,6 +173,14 @@ impl Plan {
     #[inline]
     pub(super) fn is_own_name(&self, host: &[u8]) -> bool {
         same_identity(host, self.settings.host.as_bytes())
+    }
+
+    #[inline]
+    pub(super) fn alias_of(&self, server: ServerId) -> Option<&str> {
+        match self.servers.get(server) {
+            Some(server) => server.pool.settings.alias.as_deref(),
+            None => self.former_aliases.get(&server).map(String::as_str),
+        }
     }
 
     /// Keyed, so that a peer cannot aim for a collision.

@@ -149,6 +149,8 @@ pub enum Resend {
 #[derive(Clone, Debug, PartialEq)]
 pub struct PoolSettings {
     pub name: String,
+    /// The one name under which others see its servers. Pools may share it.
+    pub alias: Option<String>,
     pub balance: Balance,
     /// From a request's arrival until the relay answers it by itself.
     pub timeout: Duration,
@@ -174,6 +176,7 @@ impl PoolSettings {
     pub fn new(name: &str, servers: Vec<ServerSettings>) -> PoolSettings {
         PoolSettings {
             name: name.into(),
+            alias: None,
             balance: Balance::default(),
             timeout: PoolSettings::DEFAULT_TIMEOUT,
             queue_wait: None,

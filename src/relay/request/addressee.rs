@@ -15,6 +15,7 @@ pub enum Addressee {
     Server,
     /// The servers that share this Origin-Host.
     Replicas,
+    Alias,
     Client,
     /// A node whose requests have come through a client or an agent.
     Behind,
@@ -29,6 +30,7 @@ impl Addressee {
             Addressee::Realm => return None,
             Addressee::Server => "a server",
             Addressee::Replicas => "replicas",
+            Addressee::Alias => "an alias",
             Addressee::Client => "a client",
             Addressee::Behind => "a node behind a peer",
             Addressee::Unknown => "no peer",

@@ -1,27 +1,24 @@
-//! An answer arrives: what it says of its server, and what of it is passed back (RFC 6733 §6.2.2).
+//! An answer arrives: what it says of its server, and whether it is passed back.
 
 use super::again::Setback;
 use super::store::Held;
 use super::ticket::{Ticket, Verdict};
 use super::{notes, redirects, reports};
-use crate::overload::doic::{Features, Scope};
-use crate::overload::{gate, load};
+use crate::overload::gate;
 use crate::relay::observe::stats::Reason;
 use crate::relay::peers::connection::{Peer, Role};
 use crate::relay::peers::pending::Slot;
 use crate::relay::peers::server::Server;
-use crate::relay::plan::Plan;
 use crate::relay::turn::Turn;
 use crate::routing::{Evidence, ServerId};
-use crate::wire::codes::{avp, result};
-use crate::wire::edit::{Edit, copy_avps};
-use crate::wire::{AnswerScan, Avp, HEADER_LEN, Header, Outcome, Writer, flags};
+use crate::wire::codes::result;
+use crate::wire::{AnswerScan, Outcome};
 
 pub struct Answer<'a> {
     pub from: &'a Peer,
-    message: &'a [u8],
+    pub message: &'a [u8],
     /// Empty if it cannot be read.
-    scan: AnswerScan,
+    pub scan: AnswerScan,
     is_readable: bool,
     /// Whether an earlier request on its connection is still awaited.
     overtakes: bool,
@@ -119,63 +116,5 @@ impl<'a> Answer<'a> {
         let has_features = self.scan.supported_features.is_present() && self.from.profile.trust_reports;
         let lacks_host_reports = self.from.profile.shares_name;
         Verdict { refusal: None, outcome: self.scan.outcome, has_features, lacks_host_reports }
-    }
-
-    /// Appends it as the request's sender is to see it.
-    #[inline]
-    pub fn write(&self, out: &mut Vec<u8>, plan: &Plan, held: &Held, features: &mut Vec<u8>) {
-        let (scan, doic) = (&self.scan, &held.ticket.doic);
-        let (request, header) = (Header::of(held.parts().0), Header::of(self.message));
-        // Both ids are restored, since Kamailio matches on either. A request without P gets an answer without.
-        let header = Header {
-            flags: header.flags & !(flags::RETRANSMITTED | !request.flags & flags::PROXIABLE),
-            hop_by_hop: request.hop_by_hop,
-            end_to_end: request.end_to_end,
-            ..header
-        };
-        let has_reports = scan.supported_features.is_present() || scan.has_overload_report || scan.has_load;
-        if !(has_reports || scan.has_drmp && !self.from.profile.trust_priority) {
-            return Writer::message(out, header, |avps| {
-                avps.raw(&self.message[HEADER_LEN..]);
-            });
-        }
-        features.clear();
-        let chosen = Features::parse(scan.supported_features.of(self.message));
-        if doic.reacts && (doic.takes_peer_reports || chosen.mentions_peer()) {
-            let host = doic.takes_peer_reports.then_some(plan.settings.host.as_str());
-            chosen.write_choice(&mut Writer::new(features), host);
-        }
-        let decide = |found: &Avp| self.decide(found, &held.ticket, features);
-        Writer::message(out, header, |avps| copy_avps(avps, self.message, decide));
-    }
-
-    /// Whether its receiver gets to see an AVP. `features` take the place of the server's, unless empty.
-    #[inline]
-    fn decide<'f>(&self, found: &Avp, ticket: &Ticket, features: &'f [u8]) -> Edit<'f> {
-        let (profile, doic) = (&self.from.profile, &ticket.doic);
-        let passes = match found.id {
-            avp::DRMP => profile.trust_priority,
-            avp::LOAD => {
-                profile.trust_reports && ticket.sender.send_reports && !load::is_peer_report(&found.children())
-            }
-            avp::OC_SUPPORTED_FEATURES | avp::OC_OLR if !(profile.trust_reports && doic.reacts) => false,
-            avp::OC_SUPPORTED_FEATURES if !features.is_empty() => {
-                // Only the first is replaced, so that repeats cannot inflate the answer.
-                let is_first = std::ptr::eq(found.data, self.scan.supported_features.of(self.message));
-                return if is_first { Edit::Replace(features) } else { Edit::Remove };
-            }
-            avp::OC_OLR => {
-                let report = found.children();
-                let is_for_us = |scope| {
-                    scope == Scope::Peer
-                        || scope == Scope::Host && profile.shares_name
-                        || !reports::speaks_for(self.from, scope, self.message, &self.scan)
-                };
-                !Scope::of(&report).is_some_and(is_for_us)
-                    && (doic.knows_rate || report.get(avp::OC_MAXIMUM_RATE).is_none())
-            }
-            _ => true,
-        };
-        if passes { Edit::Keep } else { Edit::Remove }
     }
 }

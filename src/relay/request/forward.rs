@@ -1,6 +1,7 @@
 //! Writing a held request to a connection, with the few edits that an agent makes (RFC 6733 §6.1.9).
 
 use super::addressee::{self, is_spelled_as};
+use super::hide;
 use super::store::Held;
 use crate::overload::doic::Features;
 use crate::relay::peers::Peers;
@@ -58,7 +59,15 @@ pub fn forward(
     };
     held.ticket.is_renamed = server.as_deref().is_some_and(|server| !held.ticket.keeps_host || is_renamed(server));
     let server = server.map(|server| &*server.plan);
-    write_request(connection.output.buffer(), turn.plan, held, hop_by_hop, peer, server, scratch);
+    let out = connection.output.buffer();
+    let start = out.len();
+    write_request(out, turn.plan, held, hop_by_hop, peer, server, scratch);
+    let alias = hide::alias_between(turn.plan, &held.ticket.sender, &peer.profile);
+    held.ticket.is_hidden = alias.is_some();
+    if let Some(alias) = alias {
+        let own = [held.request().sender(), held.scan.origin_host.of(held.parts().0)];
+        hide::request(turn.plan, alias, own, out, start, scratch);
+    }
 }
 
 #[inline]

@@ -321,8 +321,10 @@ impl Requests {
             again::refund(peers, &held.ticket);
         }
         let (plan, scratch) = (turn.plan, &mut self.scratch);
+        let pool = |server| peers.pools.get(peers.servers.get(server)?.plan.pool.id);
+        let load = answer.from.profile.server.filter(|_| answer.scan.has_load).and_then(|server| pool(server)?.load);
         self.courier.deliver(turn, &mut peers.connections, &held.ticket, answer.verdict(), |out| {
-            answer.write(out, plan, held, scratch);
+            answer.write(out, plan, held, load, scratch);
         });
     }
 

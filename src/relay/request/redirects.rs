@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use super::addressee::Addressee;
+use super::hide;
 use super::ticket::{Request, Ticket};
 use crate::relay::ServerSettings;
 use crate::relay::observe::stats::ServerEvent;
@@ -20,13 +22,16 @@ pub fn is_action_for(plan: &Plan, ticket: &Ticket) -> bool {
     let route = ticket.route.and_then(|route| plan.settings.routes.get(usize::from(route)));
     route.is_some_and(|route| ticket.sender.action.unwrap_or(route.action) == Action::Redirect)
         // It would be told the name that it has already, or that of an HSS.
-        && !ticket.is_particular()
+        && !(ticket.is_particular() || ticket.addressee == Addressee::Alias)
 }
 
-/// The Redirect-Hosts for these servers, encoded. One whose name is not known yet is left out.
+/// The Redirect-Hosts for these servers of one pool, encoded. One whose name is not known yet is left out.
 pub fn hosts(peers: &Peers, servers: &[ServerId]) -> Vec<u8> {
     let mut out = Vec::new();
     for server in servers.iter().map(|&id| &peers.servers[id]) {
+        if let Some(alias) = &server.plan.pool.settings.alias {
+            return Writer::encode(|avps| hide::write_redirect(avps, alias));
+        }
         let ServerSettings { host, uri, .. } = &server.plan.settings;
         let peer = server.open(&peers.connections).and_then(|connection| connection.peer.as_ref());
         let uri = match peer {

@@ -91,6 +91,7 @@ impl Router {
             Some(Host::Relay) => (Addressee::Realm, false),
             Some(Host::Server(_)) => (Addressee::Server, true),
             Some(Host::Replicas(_)) => (Addressee::Replicas, false),
+            Some(Host::Alias(_)) => (Addressee::Alias, false),
             Some(Host::Client(_)) => (Addressee::Client, true),
             None => (Addressee::Unknown, true),
         };
@@ -109,7 +110,7 @@ impl Router {
                 Some(way) => way,
                 None => by_realm(plan, &mut request.ticket, route, row)?,
             },
-            Some(Host::Replicas(Some(pool))) => within(plan, pool, ticket, route, row),
+            Some(Host::Replicas(Some(pool)) | Host::Alias(Some(pool))) => within(plan, pool, ticket, route, row),
             // An unknown host may lie behind one of our servers (RFC 6733 §6.1).
             _ => by_realm(plan, ticket, route, row)?,
         };

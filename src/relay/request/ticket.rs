@@ -51,6 +51,8 @@ pub struct Ticket {
     pub keeps_host: bool,
     /// It was last sent with a Destination-Host of our making, or with none.
     pub is_renamed: bool,
+    /// It was last sent under its sender's alias.
+    pub is_hidden: bool,
     /// The timeout of the first pool that took it.
     pub deadline: Option<Time>,
     /// The last one chosen.
