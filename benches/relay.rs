@@ -1,5 +1,7 @@
 //! The relay's work on one request, without sockets; and the cost of copying it against writing it in slices.
 
+#[path = "../tests/core/editing.rs"]
+mod editing;
 #[path = "../tests/core/rig.rs"]
 mod rig;
 
@@ -42,9 +44,12 @@ fn forward(criterion: &mut Criterion) {
     limited.clients[0].max_rate = Some(1);
     let mut group = criterion.benchmark_group("forward");
     group.throughput(Throughput::Elements(BATCH.into()));
-    for (name, settings, workers) in
-        [("relayed", rig::settings(), 1), ("crossing", rig::settings(), 2), ("refused", limited, 1)]
-    {
+    for (name, settings, workers) in [
+        ("relayed", rig::settings(), 1),
+        ("crossing", rig::settings(), 2),
+        ("edited", editing::settings(), 1),
+        ("refused", limited, 1),
+    ] {
         let (mut rig, mut batches) = (Rig::new(settings, Vec::new(), workers), batches.iter().cycle());
         group.bench_function(name, |bencher| bencher.iter(|| rig.exchange(batches.next().unwrap()).len()));
     }

@@ -11,6 +11,7 @@ mod net;
 mod overload;
 mod peer;
 mod relay;
+mod rewrite;
 mod routing;
 mod sim;
 mod subscribers;
@@ -35,6 +36,7 @@ pub mod internals {
     open!(overload);
     open!(peer);
     open!(relay);
+    open!(rewrite);
     open!(routing);
     open!(sim);
     open!(subscribers);

@@ -11,3 +11,13 @@ pub fn nearest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -> Optio
     let best = known.map(|name| (name, likeness(name))).reduce(|best, next| if next.1 > best.1 { next } else { best });
     best.map(|(name, likeness)| (name, likeness > 0.8))
 }
+
+/// The likeliest of `known`, or else all of them.
+pub fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -> String {
+    let known: Vec<_> = known.collect();
+    match nearest(unknown, known.iter().copied()) {
+        Some((nearest, true)) => format!("did you mean `{nearest}`?"),
+        Some(_) => format!("use one of: {}", known.join(", ")),
+        None => "none is defined".into(),
+    }
+}

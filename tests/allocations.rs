@@ -1,5 +1,7 @@
 //! A transaction allocates nothing in steady state. The count is the whole process's, so this binary has one test.
 
+#[path = "core/editing.rs"]
+mod editing;
 #[path = "core/rig.rs"]
 mod rig;
 
@@ -8,6 +10,7 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use diagate::internals::net::{self, Endpoint, Node};
+use diagate::internals::relay::Settings;
 use diagate::internals::routing::Balance;
 use diagate::internals::subscribers::{Location, Source};
 use diagate::internals::wire::{AnswerScan, Framer, Header, Outcome};
@@ -23,9 +26,10 @@ const ROUNDS: usize = 1000;
 #[test]
 fn a_transaction_allocates_nothing() {
     for workers in [1, 2] {
-        assert_eq!(in_the_core(workers, Balance::Load), 0, "with {workers} workers");
+        assert_eq!(in_the_core(rig::settings(), workers, Balance::Load), 0, "with {workers} workers");
     }
-    assert_eq!(in_the_core(1, Balance::Identity), 0);
+    assert_eq!(in_the_core(rig::settings(), 1, Balance::Identity), 0);
+    assert_eq!(in_the_core(editing::settings(), 2, Balance::Load), 0);
     // With real sockets a read can split in a new way at any time, and a buffer grow once more.
     let allocations = over_sockets();
     assert!(allocations < 200, "{allocations} allocations for {} transactions", BATCH as usize * ROUNDS);
@@ -43,11 +47,10 @@ fn assert_success(answer: &[u8]) {
     assert_eq!(AnswerScan::of(answer).unwrap().outcome, Outcome::Result(2001));
 }
 
-fn in_the_core(workers: usize, balance: Balance) -> usize {
+fn in_the_core(mut settings: Settings, workers: usize, balance: Balance) -> usize {
     let mut file = tempfile::NamedTempFile::new().unwrap();
     writeln!(file, "identity,target,priority\nuser1@ims.example.org,east,1\nsip:user![2-5].*!@ims.example.org,east,")
         .unwrap();
-    let mut settings = rig::settings();
     (settings.routes[0].table, settings.pools[0].balance) = (Some(0), balance);
     let source = Source::open(&Location::File(file.path().into()), &settings.targets()).unwrap();
     let table = source.subscribe().borrow().clone();

@@ -1,5 +1,6 @@
 //! The state of the whole relay at one moment, from which metrics and status are made.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -45,6 +46,13 @@ pub struct TableStatus {
     pub stale: bool,
     pub hits: u64,
     pub misses: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RewriteStatus {
+    pub rule: String,
+    pub changed: u64,
+    pub skipped: u64,
 }
 
 /// Takes the snapshots. Callers who wait together share one, and none gets one that is older than its call.
@@ -119,6 +127,20 @@ impl Snapshot {
 
     pub fn overload(&self) -> impl Iterator<Item = &ReportSnapshot> {
         self.workers.iter().flat_map(|worker| &worker.overload)
+    }
+
+    /// In the order of the rules. Those that differ only in their values count as one.
+    pub fn rewrites(&self) -> Vec<RewriteStatus> {
+        let (mut sums, mut indices) = (Vec::new(), HashMap::new());
+        for (rule, counts) in self.workers.iter().flat_map(|worker| &worker.rewrites) {
+            let index = *indices.entry(rule).or_insert_with(|| {
+                sums.push(RewriteStatus { rule: rule.clone(), changed: 0, skipped: 0 });
+                sums.len() - 1
+            });
+            sums[index].changed += counts.changed;
+            sums[index].skipped += counts.skipped;
+        }
+        sums
     }
 
     pub fn in_flight(&self) -> usize {

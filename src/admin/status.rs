@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::classes::{Cause, Class};
 use super::process;
-use super::snapshot::{Snapshot, TableStatus, reported_load, state_label};
+use super::snapshot::{RewriteStatus, Snapshot, TableStatus, reported_load, state_label};
 use crate::relay::PoolSettings;
 use crate::relay::snapshot::{ClientSnapshot, ServerSnapshot};
 use crate::relay::stats::{Closure, Reason, ServerEvent, Totals};
@@ -41,6 +41,8 @@ pub struct Status {
     pub ways: Vec<WayStatus>,
     pub reports: Vec<ReportStatus>,
     pub tables: Vec<TableStatus>,
+    #[serde(default)]
+    pub rewrites: Vec<RewriteStatus>,
     /// By reason.
     pub connections_closed: BTreeMap<String, u64>,
 }
@@ -163,6 +165,7 @@ impl Status {
             ways: ways(snapshot),
             reports: reports(snapshot),
             tables: snapshot.tables.clone(),
+            rewrites: snapshot.rewrites(),
             connections_closed: closures
                 .filter(|&(_, count)| count > 0)
                 .map(|(why, count)| (why.into(), count))

@@ -46,6 +46,9 @@ pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
             writeln!(out, "{label:<10} {text}")?;
         }
     }
+    for (index, rule) in settings.relay.rewrites.iter().filter(|rule| !settings.relay.has_pool(&rule.to)).enumerate() {
+        writeln!(out, "{}{:<10} {}", if index == 0 { "\n" } else { "" }, "rewrite", rule.in_full())?;
+    }
     Ok(ExitCode::SUCCESS)
 }
 
@@ -75,6 +78,7 @@ fn describe(explanation: &Explanation, settings: &Settings) -> Vec<(&'static str
     lines.push(("pool", pool.name.clone()));
     lines.push(("servers", format!("{} ({order})", explanation.servers.join(", "))));
     lines.extend(pool.alias.clone().map(|alias| ("seen as", alias)));
+    lines.extend(settings.relay.rewrites_for_pool(&pool.name).map(|(_, rule)| ("rewrite", rule.in_full())));
     lines.push(("priority", explanation.priority.to_string()));
     lines
 }

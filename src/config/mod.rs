@@ -3,6 +3,7 @@
 mod peers;
 mod problem;
 mod resolve;
+mod rewrite;
 mod schema;
 #[cfg(test)]
 mod tests;

@@ -6,6 +6,8 @@ use std::path::Path;
 
 use toml::Spanned;
 
+use crate::nearest::suggest;
+
 /// File, line, cause and remedy, ready to print.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -70,14 +72,4 @@ fn reword(message: &str) -> String {
     };
     let unknown = names.next().unwrap_or_default();
     format!("unknown {kind} `{unknown}`; {}", suggest(unknown, names))
-}
-
-/// The likeliest of `known`, or else all of them.
-pub(super) fn suggest<'a>(unknown: &str, known: impl Iterator<Item = &'a str>) -> String {
-    let known: Vec<_> = known.collect();
-    match crate::nearest::nearest(unknown, known.iter().copied()) {
-        Some((nearest, true)) => format!("did you mean `{nearest}`?"),
-        Some(_) => format!("use one of: {}", known.join(", ")),
-        None => "none is defined".into(),
-    }
 }

@@ -5,8 +5,9 @@ use std::path::Path;
 use toml::Spanned;
 
 use super::peers::Peers;
-use super::problem::{Problem, suggest};
-use super::{AdminSection, Config, schema};
+use super::problem::Problem;
+use super::{AdminSection, Config, rewrite, schema};
+use crate::nearest::suggest;
 use crate::net::transport::{SctpOptions, Tls};
 use crate::overload::PriorityPolicy;
 use crate::routing::RouteSettings;
@@ -43,6 +44,7 @@ pub(super) fn config(file: schema::File, folder: &Path) -> Result<Config, Proble
         return Err(Problem::general(r#"there is no listener; add [[listen]] with address = "tcp://0.0.0.0:3868""#));
     }
     file.route.into_iter().try_for_each(|route| add_route(route, &mut settings, folder))?;
+    file.rewrite.into_iter().try_for_each(|rule| rewrite::add(rule, &mut settings.relay))?;
     Ok(Config { settings, admin: file.admin.map(|section| admin(section, folder)).transpose()? })
 }
 
@@ -136,7 +138,7 @@ fn add_route(route: schema::Route, settings: &mut net::Settings, folder: &Path) 
     }
     let pool_names = || settings.relay.pools.iter().map(|pool| pool.name.as_str());
     if let Some(pool) = &route.pool
-        && !pool_names().any(|name| name.eq_ignore_ascii_case(pool.get_ref()))
+        && !settings.relay.has_pool(pool.get_ref())
     {
         let unknown = pool.get_ref();
         return Err(Problem::at(pool, format!("there is no pool {unknown:?}; {}", suggest(unknown, pool_names()))));

@@ -12,6 +12,7 @@ use super::values::{
 };
 use crate::overload::Rule;
 use crate::relay::Resend;
+use crate::rewrite::Messages;
 use crate::routing::{Action, Balance, RedirectUsage};
 
 #[derive(Deserialize)]
@@ -31,6 +32,8 @@ pub(super) struct File {
     pub instance: Vec<Server>,
     #[serde(default)]
     pub route: Vec<Route>,
+    #[serde(default)]
+    pub rewrite: Vec<Rewrite>,
     #[serde(default)]
     pub priority: Priority,
     pub limits: Option<Spanned<Limits>>,
@@ -157,6 +160,18 @@ pub(super) struct Route {
     pub action: Option<Action>,
     pub redirect_usage: Option<RedirectUsage>,
     pub redirect_cache_time: Option<Period<1000, 86_400_000>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Rewrite {
+    pub to: Spanned<Pattern>,
+    pub messages: Option<Messages>,
+    pub commands: Option<Spanned<Vec<toml::Value>>>,
+    pub avp: Spanned<String>,
+    pub set: Option<Spanned<toml::Value>>,
+    pub remove: Option<Spanned<bool>>,
+    pub replace: Option<Spanned<Vec<String>>>,
 }
 
 #[derive(Default, Deserialize)]

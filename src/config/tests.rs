@@ -91,6 +91,58 @@ fn each_mistake_is_shown_with_its_line_and_remedy() {
 }
 
 #[test]
+fn a_rule_that_would_break_a_message_or_names_nothing_is_refused() {
+    let cases = [
+        (
+            "to = 'eats'\navp = 'Class'\nremove = true",
+            ":14: \"eats\" is no pool, and no [[client]] admits such a name; did you mean `east`?",
+        ),
+        ("to = 'a.org'\navp = 'Class'\nremove = true", ":14: \"a.org\" is no pool"),
+        ("to = 'hss1'\navp = 'Class'\nremove = true", ":14: rules are for a whole pool; write to = \"east\""),
+        (
+            "avp = 'Visited-Netwrok-Identifier'\nset = 'x'",
+            ":15: unknown AVP \"Visited-Netwrok-Identifier\"; did you mean `Visited-Network-Identifier`?",
+        ),
+        ("avp = 'User-Identity/'\nremove = true", ":15: unknown AVP \"\""),
+        ("avp = 'User-Name/MSISDN'\nremove = true", ":15: User-Name is no group"),
+        ("avp = 'Class'", ":15: a rule needs exactly one of"),
+        ("avp = 'Class'\nremove = false", ":15: a rule needs exactly one of"),
+        ("avp = 'Class'\nremove = true\nset = 'x'", ":15: a rule needs exactly one of"),
+        ("avp = 'Session-Id'\nset = 'x'", ":16: this rule would break the message"),
+        ("avp = '263'\nremove = true", ":16: this rule would break the message"),
+        ("avp = '0:264'\nremove = true", ":16: this rule would break the message"),
+        ("avp = 'Destination-Realm'\nremove = true", ":16: this rule would break the message"),
+        ("avp = 'Result-Code'\nset = 2001\nmessages = 'answers'", ":16: this rule would break the message"),
+        ("avp = 'Destination-Host'\nset = 'x'\nmessages = 'answers'", ":16: this rule would break the message"),
+        ("avp = 'Vendor-Specific-Application-Id/Vendor-Id'\nremove = true", ":16: this rule would break the message"),
+        ("avp = 'User-Identity'\nset = 'x'", ":16: User-Identity is a group"),
+        ("avp = '10415:614'\nset = 'x'", ":16: 10415:614 takes a whole number"),
+        ("avp = 'DRMP'\nset = -1", ":16: DRMP takes a whole number"),
+        ("avp = 'DRMP'\nreplace = ['1', '2']", ":16: DRMP holds no text"),
+        ("avp = 'User-Name'\nset = 1", ":16: User-Name takes text"),
+        ("avp = 'User-Name'\nset = 1.5", ":16: write text in quotes, or a whole number"),
+        ("avp = 'User-Name'\nset = ''", ":16: User-Name would be empty"),
+        ("avp = 'Origin-Realm'\nset = 'a b'", ":16: Origin-Realm takes a host's or realm's name"),
+        ("avp = 'Visited-PLMN-Id'\nset = '0x62f21'", ":16: Visited-PLMN-Id takes text, or 0x"),
+        ("avp = 'User-Name'\nreplace = ['a']", ":16: write a pattern and its replacement"),
+        ("avp = 'User-Name'\nreplace = ['(a', 'b']", ":16: the pattern is not valid: unclosed group"),
+        ("avp = 'User-Name'\nreplace = ['(a)', '$1b']", ":16: the text names a group that the pattern lacks"),
+        ("avp = 'User-Name'\nreplace = ['(a)', '\\1']", ":16: write a group as ${1}"),
+        ("avp = 'Class'\nremove = true\ncommands = ['UAX']", ":17: unknown command \"UAX\""),
+        (
+            "avp = 'Class'\nremove = true\ncommands = [257]",
+            ":17: capabilities, watchdogs and disconnects are never relayed",
+        ),
+        ("avp = 'Class'\nremove = true\ncommands = ['uaa']", ":16: UAA is an answer"),
+    ];
+    for (rule, expected) in cases {
+        let to = if rule.starts_with("to") { "" } else { "to = 'East'\n" };
+        let error = error_with(&format!("[[client]]\nhost = '*.example'\n[[rewrite]]\n{to}{rule}"));
+        assert!(error.contains(expected), "{rule}\ngave {error}");
+    }
+}
+
+#[test]
 fn an_error_quotes_no_secret() {
     for rest in ["[admin]\ntoken = \"hunter2\"", "[[route]]\nsubscriber = \"redis://:hunter2@db\""] {
         let error = error_with(rest);
@@ -179,6 +231,7 @@ fn the_reference_gives_the_true_defaults() {
         let entries = [NODE, LISTEN, POOL, SERVER, "[sctp]\n", "[priority]\n", "[limits]\n"];
         let entries =
             entries.into_iter().chain(["[[client]]\nhost = \"*\"\n", "[[route]]\nrealm = \"*\"\npool = \"east\"\n"]);
+        let entries = entries.chain(["[[rewrite]]\nto = \"east\"\navp = \"Class\"\nremove = true\n"]);
         let fill = |entry: &str| {
             let rows = &sections.iter().find(|section| entry.starts_with(section.0)).unwrap().1;
             let literal = |&(key, default): &(&str, &str)| {

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use toml::Value;
 
-use super::problem::suggest;
+use crate::nearest::suggest;
 use crate::net::transport;
 use crate::wire::MAX_IDENTITY_LEN;
 use crate::wire::codes::application;

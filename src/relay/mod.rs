@@ -27,6 +27,7 @@ use self::peers::Peers;
 use self::request::Requests;
 use self::snapshot::{TraceEvent, WorkerSnapshot};
 use self::turn::{Agenda, Timers, Turn};
+use crate::rewrite::Rewriter;
 pub use crate::routing::ServerId;
 use crate::time::Time;
 
@@ -41,6 +42,7 @@ pub struct Relay {
     observer: Observer,
     timers: Timers,
     agenda: Agenda,
+    rewriter: Rewriter,
     rng: fastrand::Rng,
 }
 
@@ -61,9 +63,11 @@ impl Relay {
             observer: Observer::default(),
             timers: Timers::default(),
             agenda: Agenda::default(),
+            rewriter: Rewriter::default(),
             rng,
             plan,
         };
+        relay.rewriter.configure(&relay.plan.settings.rewrites);
         relay.handle_load(0.0);
         relay.turn(now, |peers, _, turn| peers.adopt_plan(turn, None));
         relay
@@ -99,6 +103,7 @@ impl Relay {
         let previous = std::mem::replace(&mut self.plan, plan);
         // A live subscriber table gives a new plan for every change, and those must be cheap.
         if !self.plan.has_settings_of(&previous) {
+            self.rewriter.configure(&self.plan.settings.rewrites);
             self.turn(now, |peers, _, turn| peers.adopt_plan(turn, Some(&previous)));
         }
     }
@@ -159,7 +164,10 @@ impl Relay {
     }
 
     pub fn snapshot(&self, now: Time) -> WorkerSnapshot {
-        observe::describe::worker(&self.plan, self.worker, &self.peers, &self.observer, self.requests.in_flight(), now)
+        let (held, rewrites) =
+            (self.requests.in_flight(), self.rewriter.counts().map(|(rule, counts)| (rule.to_string(), counts)));
+        let described = observe::describe::worker(&self.plan, self.worker, &self.peers, &self.observer, held, now);
+        WorkerSnapshot { rewrites: rewrites.collect(), ..described }
     }
 
     pub fn is_finished(&self) -> bool {
@@ -169,8 +177,8 @@ impl Relay {
     /// Runs `work`, and then whatever it has left on the agenda.
     #[inline]
     fn turn<T>(&mut self, now: Time, work: impl FnOnce(&mut Peers, &mut Requests, &mut Turn) -> T) -> T {
-        let Relay { plan, worker, peers, requests, observer, timers, agenda, rng } = self;
-        let turn = &mut Turn { plan, now, worker: *worker, observer, timers, agenda, rng };
+        let Relay { plan, worker, peers, requests, observer, timers, agenda, rewriter, rng } = self;
+        let turn = &mut Turn { plan, now, worker: *worker, observer, timers, agenda, rewriter, rng };
         let result = work(peers, requests, turn);
         requests.work_off(turn, peers);
         peers.connections.release_portions(turn);

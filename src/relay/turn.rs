@@ -7,6 +7,7 @@ use super::observe::Observer;
 use super::observe::stats::Reason;
 use super::peers::connection::ConnectionId;
 use super::plan::Plan;
+use crate::rewrite::Rewriter;
 use crate::routing::ServerId;
 use crate::time::Time;
 
@@ -22,7 +23,16 @@ pub struct Turn<'a> {
     pub observer: &'a mut Observer,
     pub timers: &'a mut Timers,
     pub agenda: &'a mut Agenda,
+    pub rewriter: &'a mut Rewriter,
     pub rng: &'a mut fastrand::Rng,
+}
+
+impl Turn<'_> {
+    /// Applies the rules to the last message in `out`, which begins at `start`. Returns the number of changes.
+    #[inline]
+    pub fn rewrite(&mut self, rules: &[u16], out: &mut Vec<u8>, start: usize) -> u8 {
+        if rules.is_empty() { 0 } else { self.rewriter.apply(rules, out, start, self.plan.settings.limits.max_message) }
+    }
 }
 
 /// What is to be done with held requests before the turn ends. It lets a connection or a server say what has

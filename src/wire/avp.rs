@@ -34,7 +34,12 @@ impl AvpId {
             0 => matches!(self.code(), 267 | 269 | 281 | 294 | 301 | 621..=627 | 648..=652 | 670),
             _ => matches!(self.code(), 628..=699) || self == avp::EXTERNAL_IDENTIFIER,
         };
-        (if self.vendor() == 0 { 0 } else { VENDOR_FLAG }) | if optional { 0 } else { MANDATORY_FLAG }
+        self.flags_with(!optional)
+    }
+
+    #[inline]
+    pub fn flags_with(self, is_mandatory: bool) -> u8 {
+        (if self.vendor() == 0 { 0 } else { VENDOR_FLAG }) | if is_mandatory { MANDATORY_FLAG } else { 0 }
     }
 }
 

@@ -6,7 +6,7 @@ use bytes::BufMut;
 
 use super::avp::VENDOR_FLAG;
 use super::codes::{VENDOR_3GPP, avp};
-use super::{AvpId, Header, Outcome};
+use super::{Avp, AvpId, Header, Outcome};
 
 /// Appends AVPs to a buffer, each with the flags that its specification gives it.
 pub struct Writer<'a> {
@@ -41,6 +41,18 @@ impl<'a> Writer<'a> {
         fill(&mut Writer::new(out));
         let length = out.len() - start;
         set_length(&mut out[start..], length);
+    }
+
+    /// Appends an AVP with the id and flags of `like`, whose data `fill` appends.
+    #[inline]
+    pub fn around<T>(out: &mut Vec<u8>, like: &Avp, fill: impl FnOnce(&mut Vec<u8>) -> T) -> T {
+        let start = out.len();
+        Writer::new(out).header(like.id, like.flags(), 0);
+        let result = fill(out);
+        let length = out.len() - start;
+        set_length(&mut out[start + 4..], length);
+        Writer::new(out).pad();
+        result
     }
 
     /// AVPs that are already encoded.

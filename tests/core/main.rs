@@ -2,12 +2,14 @@
 
 mod alias;
 mod back;
+mod editing;
 mod lag;
 mod names;
 mod overload;
 mod peers;
 mod replicas;
 mod reports;
+mod rewrite;
 mod rig;
 mod scene;
 mod turmoil;

@@ -251,3 +251,52 @@ fn every_command_has_examples_and_completions() {
         assert!(scripts.iter().all(|script| script.contains(command)));
     }
 }
+
+#[test]
+fn status_explain_and_trace_show_aliases_ways_back_and_rules() {
+    let port = Port::listening();
+    let rules = "[[rewrite]]\nto = 'east'\navp = 'User-Name'\nreplace = ['@.*', '@home']\n\
+        [[rewrite]]\nto = '*'\navp = 'Class'\nset = 'secret'\ncommands = ['RTR']\n";
+    let pool = east("alias = 'store.example'", &[("hss1", &port)]) + "name = 'first'\n";
+    let relay = Relay::start(&format!("workers = 2\n{pool}{rules}"));
+    let (mut agent, mut hss) = (relay.client("agent"), port.open("hss1"));
+    let trace = relay.order("trace sip:alice@ims.example.org --count 2");
+    relay.process.logged("tracing a subscriber");
+    // The workers have heard of the trace once they have answered this.
+    relay.status();
+
+    agent.send(&Message::cx(SAR, "alice").to("store.example"));
+    assert_eq!(hss.serve_one().text(USER_NAME), "alice@home");
+    assert_eq!(agent.receive().text(ORIGIN_HOST), "store.example");
+    hss.send(&crate::routing::rtr(RTR, "cscf"));
+    assert_eq!(agent.serve_one().text((0, 25)), "secret");
+    assert_eq!(hss.receive().result(), 2001);
+
+    let shown = |text: String, parts: &[&str]| {
+        let words = text.split_whitespace().collect::<Vec<_>>().join(" ");
+        parts.iter().for_each(|part| assert!(words.contains(part), "{part:?} is not in\n{text}"));
+        words
+    };
+    let sar = "names an alias (replaced), route ims.example.org, pool east, server first, alias store.example, 1 rewritten: served";
+    let rtr = "names a node behind a peer, to agent.ims.example.org, alias store.example, 1 rewritten: served";
+    shown(trace.success(), &[sar, rtr]);
+    let status = shown(
+        relay.folder.run(&format!("status --admin {}", relay.admin)).success(),
+        &[
+            "pool east is seen as store.example",
+            "first (hss1.ims.example.org) up",
+            "cscf.ims.example.org agent.ims.example.org",
+            "requests to east: replace in User-Name 1 0",
+            "RTR requests to *: set Class 1 0",
+        ],
+    );
+    assert!(!status.contains("secret"));
+    shown(
+        relay.folder.run("explain --config diagate.toml sip:alice@ims.example.org").success(),
+        &["servers first", "seen as store.example", "User-Name, '@.*' by '@home'", "set Class to \"secret\""],
+    );
+    relay.reload(&format!("workers = 2\n{pool}{rules}[[rewrite]]\nto = 'east'\navp = 'Class'\nremove = true"));
+    assert_eq!([relay.metric("rewrites_total result=changed"), relay.metric("ways_back")], [2.0, 1.0]);
+    assert!(relay.order("drain first --force").success().starts_with("first is drained"));
+    relay.await_metric("server_state server=first state=draining", 1);
+}

@@ -43,6 +43,7 @@ catalogue! {
     ANSWERS_RECEIVED: Counter "answers_received_total" [peer, application, command, result]
         "Answers that a peer gave in time.";
     ANSWERS_LATE: Counter "answers_late_total" [peer] "Answers that matched no pending request and were dropped.";
+    REWRITES: Counter "rewrites_total" [rule, result] "AVPs that a rule has changed, or has had to skip.";
     PRIORITY_LEVEL: Gauge "priority_level" [name] "The configured emergency and default levels.";
 
     SERVER_UP: Gauge "server_up" [pool, server] "1 while the server is in use.";

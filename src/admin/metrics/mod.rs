@@ -31,6 +31,10 @@ pub fn render(snapshot: &Snapshot) -> String {
     for one in snapshot.servers() {
         server(&mut sheet, snapshot, one);
     }
+    for rewrite in snapshot.rewrites() {
+        sheet.count(&REWRITES, [&rewrite.rule, "changed"], rewrite.changed);
+        sheet.count(&REWRITES, [&rewrite.rule, "skipped"], rewrite.skipped);
+    }
     clients(&sheet, snapshot);
     tables(&sheet, snapshot);
     changes(&sheet, snapshot);

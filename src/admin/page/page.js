@@ -265,6 +265,12 @@ function drawLists(step) {
     "Reached through": (way) => way.via,
     "#Idle": (way) => duration(way.idle_seconds),
   });
+  byId("rewrites").parentElement.hidden = !now.rewrites.length;
+  drawTable("rewrites", now.rewrites, "", {
+    Rule: (rewrite) => rewrite.rule,
+    "#Changed": (rewrite) => whole(rewrite.changed),
+    "#Skipped": (rewrite) => toned("warn", rewrite.skipped, whole(rewrite.skipped)),
+  });
   byId("tables").parentElement.hidden = !now.tables.length;
   drawTable("tables", now.tables, "", {
     Table: (table) => table.name,

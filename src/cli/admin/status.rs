@@ -39,8 +39,16 @@ pub async fn run(mut args: Args) -> Result<(), Error> {
     tokio::time::sleep(INTERVAL).await;
     let view = View { before, now: client.status().await? };
     let out = &mut stdout().lock();
-    for part in [View::summary, View::priorities, View::servers, View::reports, View::clients, View::ways, View::tables]
-    {
+    for part in [
+        View::summary,
+        View::priorities,
+        View::servers,
+        View::reports,
+        View::clients,
+        View::ways,
+        View::rewrites,
+        View::tables,
+    ] {
         part(&view, out)?;
     }
     Ok(())
@@ -203,6 +211,12 @@ impl View {
             0 => Ok(()),
             more => writeln!(out, "and {more} that have been idle for longer"),
         }
+    }
+
+    fn rewrites(&self, out: &mut impl Write) -> io::Result<()> {
+        let rows =
+            self.now.rewrites.iter().map(|row| [row.rule.clone(), row.changed.to_string(), row.skipped.to_string()]);
+        table(out, ["REWRITE", "#CHANGED", "#SKIPPED"], rows)
     }
 
     fn tables(&self, out: &mut impl Write) -> io::Result<()> {

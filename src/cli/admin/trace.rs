@@ -43,6 +43,8 @@ struct Event {
     priority: u8,
     under_way: bool,
     attempts: u8,
+    #[serde(default)]
+    rewrites: u16,
     decision: String,
     result_code: Option<u32>,
     experimental_result_code: Option<u32>,
@@ -99,6 +101,9 @@ fn describe(event: Event) -> String {
     }
     if event.attempts > 1 {
         line += &format!(", sent {} times", event.attempts);
+    }
+    if event.rewrites > 0 {
+        line += &format!(", {} rewritten", event.rewrites);
     }
     let verdict = match decision.as_str() {
         "served" | "redirected" | "abandoned" => decision.clone(),

@@ -38,6 +38,7 @@ pub fn worker(plan: &Plan, index: usize, peers: &Peers, observer: &Observer, hel
         clients: clients.collect(),
         overload,
         lookups: observer.lookups.clone(),
+        rewrites: Vec::new(),
         held,
         load: observer.load,
     }

@@ -17,6 +17,8 @@ pub struct WorkerSnapshot {
     pub overload: Vec<ReportSnapshot>,
     /// Subscriber lookups, by table.
     pub lookups: Vec<Lookups>,
+    /// For each rule, what it does and how often it has.
+    pub rewrites: Vec<(String, crate::rewrite::Counts)>,
     /// Requests that this worker holds, queued or sent.
     pub held: usize,
     /// The share of recent time spent working, 0 to 1.
@@ -136,6 +138,8 @@ pub struct TraceEvent {
     pub under_way: bool,
     /// How many times it was sent.
     pub attempts: u8,
+    /// How many AVPs of the request and its answer were changed by rules.
+    pub rewrites: u16,
     /// `served`, or the label of the reason for which the relay answered.
     pub decision: &'static str,
     pub result_code: Option<u32>,

@@ -47,9 +47,9 @@ impl Traces {
     }
 }
 
-/// The request has ended. `sender` is who sent it.
+/// The request has ended. `sender` is who sent it, and `rewrites` counts the changes to its answer.
 #[cold]
-pub fn record(turn: &mut Turn, sender: Option<&Peer>, ticket: &Ticket, verdict: Verdict) {
+pub fn record(turn: &mut Turn, sender: Option<&Peer>, ticket: &Ticket, verdict: Verdict, rewrites: u8) {
     let plan = turn.plan;
     let route = ticket.route.and_then(|route| plan.settings.routes.get(usize::from(route)));
     let pool = plan.pool_of(ticket.target);
@@ -69,6 +69,7 @@ pub fn record(turn: &mut Turn, sender: Option<&Peer>, ticket: &Ticket, verdict: 
         priority: ticket.lane.level(),
         under_way: ticket.lane.is_under_way(),
         attempts: ticket.attempts,
+        rewrites: u16::from(ticket.rewrites) + u16::from(rewrites),
         decision: verdict.refusal.map_or("served", Reason::label),
         result_code: if let Outcome::Result(code) = verdict.outcome { Some(code) } else { None },
         experimental_result_code: if let Outcome::Experimental(code) = verdict.outcome { Some(code) } else { None },

@@ -93,6 +93,7 @@ pub struct Connection {
 
     pub output: Output,
     announced: bool,
+    pub rewrites: Rewrites,
 
     /// Requests that we sent it.
     pub pending: Pending,
@@ -106,6 +107,13 @@ pub struct Connection {
     pub is_held: bool,
     /// Whether its buffers were cut back since it was last heard.
     pub shrunk: bool,
+}
+
+/// The indices of the plan's rules for what it is sent.
+#[derive(Default)]
+pub struct Rewrites {
+    pub requests: Vec<u16>,
+    pub answers: Vec<u16>,
 }
 
 #[derive(Default)]
@@ -200,6 +208,7 @@ impl Connections {
             backlog_since: None,
             output: Output::default(),
             announced: false,
+            rewrites: Rewrites::default(),
             pending: Pending::new(first_hop_by_hop),
             inbound: Inbound::default(),
             leaving_since: None,

@@ -133,6 +133,7 @@ impl Peers {
         if log.allows(turn.now) {
             tracing::info!(peer = connection.describe(), "{} connected", entry.noun());
         }
+        self.assign_rewrites(turn.plan, id);
     }
 
     /// Also after a reload.

@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use super::Peers;
 use super::closing::LEAVING_MARGIN;
-use super::connection::ConnectionId;
+use super::connection::{ConnectionId, Rewrites};
 use super::entry::Entry;
 use super::pool::Pool;
 use super::server::{Server, Tenure};
 use crate::relay::observe::stats::Closure;
 use crate::relay::plan::{Plan, ServerPlan};
 use crate::relay::turn::Turn;
+use crate::rewrite::Messages;
 use crate::routing::ServerId;
 
 impl Peers {
@@ -123,5 +124,20 @@ impl Peers {
         if let Some(entry) = entry {
             self.assign_entry(turn, id, peer.capabilities.clone(), entry);
         }
+        self.assign_rewrites(turn.plan, id);
+    }
+
+    /// Also for a peer that is being left, since the indices of the last plan mean nothing now.
+    pub(super) fn assign_rewrites(&mut self, plan: &Plan, id: ConnectionId) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        let rules: Vec<_> = match (connection.server, &connection.peer) {
+            (Some(server), _) => {
+                plan.settings.rewrites_for_pool(&self.servers[server].plan.pool.settings.name).collect()
+            }
+            (None, peer) => peer.iter().flat_map(|peer| plan.settings.rewrites_for_client(&peer.name)).collect(),
+        };
+        let indices =
+            |messages| rules.iter().filter(|(_, rule)| rule.messages == messages).map(|rule| rule.0 as u16).collect();
+        connection.rewrites = Rewrites { requests: indices(Messages::Requests), answers: indices(Messages::Answers) };
     }
 }

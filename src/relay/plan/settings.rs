@@ -1,12 +1,14 @@
 //! What the operator says about the relay and its peers, already validated.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::Deserialize;
 
 use crate::overload::PriorityPolicy;
+use crate::rewrite::Rule;
 use crate::routing::{Action, Balance, RouteSettings};
 use crate::wire::name;
 
@@ -26,6 +28,8 @@ pub struct Settings {
     pub instances: Vec<ServerSettings>,
     /// The closest match of the realm wins, and then the first.
     pub routes: Vec<RouteSettings>,
+    /// In the order in which they apply.
+    pub rewrites: Vec<Arc<Rule>>,
     pub priority: PriorityPolicy,
     /// Whether to send DOIC host and realm reports for servers that send none. Only one instance may.
     /// `None`: yes, unless one of `instances` has a name that sorts before ours.
@@ -45,6 +49,7 @@ impl Settings {
             pools: Vec::new(),
             instances: Vec::new(),
             routes: Vec::new(),
+            rewrites: Vec::new(),
             priority: PriorityPolicy::default(),
             report_for_servers: None,
             limits: Limits::default(),
@@ -62,6 +67,21 @@ impl Settings {
         let by_host = self.servers().filter(|server| server.name() != server.host && !self.is_replica(server));
         let by_name = self.servers().filter(|server| server.discover.is_none());
         by_name.map(|server| (server.name(), server)).chain(by_host.map(|server| (&*server.host, server)))
+    }
+
+    /// The rules for the servers of a pool, with their indices.
+    pub fn rewrites_for_pool(&self, pool: &str) -> impl Iterator<Item = (usize, &Rule)> {
+        self.rewrites.iter().map(|rule| &**rule).enumerate().filter(|(_, rule)| rule.to.eq_ignore_ascii_case(pool))
+    }
+
+    /// Those for a client. A pool's name always means the pool.
+    pub fn rewrites_for_client(&self, host: &str) -> impl Iterator<Item = (usize, &Rule)> {
+        let all = self.rewrites.iter().map(|rule| &**rule).enumerate();
+        all.filter(move |(_, rule)| name::matches(&rule.to, host.as_bytes()) && !self.has_pool(&rule.to))
+    }
+
+    pub fn has_pool(&self, name: &str) -> bool {
+        self.pools.iter().any(|pool| pool.name.eq_ignore_ascii_case(name))
     }
 
     /// Of all pools.

@@ -104,8 +104,9 @@ impl Courier {
                 avps.raw(&self.load_report);
             });
         }
+        let rewrites = turn.rewrite(&connection.rewrites.answers, out, start);
         if ticket.traces != 0 {
-            trace::record(turn, connection.peer.as_deref(), ticket, verdict);
+            trace::record(turn, connection.peer.as_deref(), ticket, verdict, rewrites);
         }
     }
 

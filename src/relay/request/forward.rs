@@ -68,6 +68,7 @@ pub fn forward(
         let own = [held.request().sender(), held.scan.origin_host.of(held.parts().0)];
         hide::request(turn.plan, alias, own, out, start, scratch);
     }
+    held.ticket.rewrites = turn.rewrite(&connection.rewrites.requests, out, start);
 }
 
 #[inline]

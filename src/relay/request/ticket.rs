@@ -53,6 +53,8 @@ pub struct Ticket {
     pub is_renamed: bool,
     /// It was last sent under its sender's alias.
     pub is_hidden: bool,
+    /// How many changes rules made to it then.
+    pub rewrites: u8,
     /// The timeout of the first pool that took it.
     pub deadline: Option<Time>,
     /// The last one chosen.

@@ -1,0 +1,14 @@
+//! Changing AVPs by the operator's rules. No I/O, no clock.
+//!
+//! A [`Rule`] is checked when it is made, so that applying it cannot break a message. A [`Rewriter`] applies rules.
+
+mod apply;
+mod commands;
+mod dictionary;
+mod rule;
+mod substitution;
+
+pub use apply::{Counts, Rewriter};
+pub use commands::Command;
+pub use dictionary::Path;
+pub use rule::{Change, Messages, Rule, Value};
