@@ -4,7 +4,7 @@
 BUILD_PACKAGES := build-essential libsctp-dev
 TEST_PACKAGES := redis-server iproute2 mount openssl freediameterd freediameter-extensions
 RELAY_PACKAGES := iproute2 mount openssl freediameterd freediameter-extensions erlang-base erlang-diameter erlang-dev
-INTEROP_PACKAGES := tshark sip-tester prometheus chromium chromium-driver systemd
+INTEROP_PACKAGES := tshark sip-tester prometheus chromium chromium-driver systemd dnsmasq-base
 INTEROP_PACKAGES += kamailio kamailio-ims-modules kamailio-presence-modules
 COMPARE_PACKAGES := haproxy redis-server
 

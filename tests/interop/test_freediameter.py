@@ -45,6 +45,12 @@ def test_on_the_side_of_the_cscfs(lab: Lab, scheme: str) -> None:
 
     exchange(cscf, hss, [CSCF, AGENT])
 
+    assert [(way["host"], way["via"]) for way in relay.status()["ways"]] == [(CSCF, AGENT)]
+    for command in (cx.RTR, cx.PPR):
+        answer = hss.ask(cx.request(command, HSS, "alice", cx.avp(c.AVP_DESTINATION_HOST, CSCF)))
+        assert (cx.result(answer), cx.value(answer, c.AVP_ORIGIN_HOST)) == (2001, CSCF)
+        assert cx.values(cscf.requests(command)[-1], c.AVP_ROUTE_RECORD) == [HSS, HOST]
+
     assert relay.process.stop() == 0
     agent.wait_for_log(f"Peer '{HOST}' sent a DPR with cause: REBOOTING")
 
@@ -72,3 +78,14 @@ def test_on_the_side_of_the_hss(lab: Lab, scheme: str, dialler: str) -> None:
     agent_left = "diagate_connections_closed_total"
     relay.process.wait_for("freeDiameter's DPR", lambda: relay.metric(agent_left, reason="disconnect") == 1)
     assert cx.result(cscf.ask(cx.request(cx.UAR, CSCF, "alice"))) == 3002
+
+
+def test_a_chain_through_freediameter_works_without_calling_it_an_agent(lab: Lab) -> None:
+    hss = Peer(lab, HSS).listen(HSS_PORT)
+    relay = Relay(lab, one_pool(server_toml(AGENT, AGENT_PORT)))
+    agent = start_agent(lab, "tcp", {HSS: HSS_PORT}, towards=HSS)
+    freediameter.wait_until_open(agent, HSS)
+    relay.wait_for_servers(1)
+
+    answer = Peer(lab, CSCF).dial(PORT).ask(cx.request(cx.MAR, CSCF, "alice", cx.avp(c.AVP_DESTINATION_HOST, HSS)))
+    assert (cx.result(answer), cx.value(hss.requests()[-1], c.AVP_DESTINATION_HOST)) == (2001, HSS)

@@ -159,3 +159,10 @@ def test_the_cscfs_come_back_after_the_relay_restarts(lab: Lab) -> None:
         relay.wait_for_client(cscf)
     ims.wait_until_connected()
     assert ims.register("alice", cx.PASSWORD).code == 200
+
+
+def test_kamailio_takes_the_relay_to_have_each_application_that_is_routed(lab: Lab) -> None:
+    routed = {"ro": 4, "rf": 3, "rx": 16777236, "swx": 16777265, "cx": cx.CX}
+    route = f'[[route]]\nrealm = "*"\napplications = {list(routed)}\npool = "east"\n'
+    Relay(lab, ANY_CLIENT + pool("east", server_toml(EAST, HSS_PORT)) + route)
+    assert {(number, cx.TGPP) for number in routed.values()} <= Ims(lab).applications_of_the_relay()

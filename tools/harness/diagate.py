@@ -35,16 +35,16 @@ def start_hss(lab: Lab, host: str, port: int, *options: object, scheme: str = "t
 
 
 class Relay:
-    """`diagate run` as HOST on PORT and ADMIN_PORT. `config` is the rest of the file, and begins inside [node]."""
+    """`diagate run` as HOST on PORT and ADMIN_PORT. `config` is a whole file, or its rest from inside [node]."""
 
     def __init__(self, lab: Lab, config: str, listen: str = f"tcp://127.0.0.1:{PORT}", seconds: float = PATIENCE):
         token = lab.write("admin.token", secrets.token_hex(16))
-        self.file = lab.write(
-            "diagate.toml",
+        start = (
             f'[admin]\naddress = "127.0.0.1:{ADMIN_PORT}"\ntoken_file = "{token.name}"\n'
             f'[[listen]]\naddress = "{listen}"\n'
-            f'[node]\nhost = "{HOST}"\nrealm = "{REALM}"\n{config}',
+            f'[node]\nhost = "{HOST}"\nrealm = "{REALM}"\n'
         )
+        self.file = lab.write("diagate.toml", config if "[node]" in config else start + config)
         self.process = lab.start("diagate", BINARY, "run", "--config", self.file.name)
         self.process.wait_for_port(ADMIN_PORT, seconds=seconds)
 

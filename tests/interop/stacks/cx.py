@@ -60,8 +60,9 @@ def origin(host: str, realm: str = REALM) -> list[Avp]:
     return [avp(c.AVP_ORIGIN_HOST, host), avp(c.AVP_ORIGIN_REALM, realm)]
 
 
-def application() -> Avp:
-    return avp(c.AVP_VENDOR_SPECIFIC_APPLICATION_ID, [avp(c.AVP_VENDOR_ID, TGPP), avp(c.AVP_AUTH_APPLICATION_ID, CX)])
+def application(number: int = CX) -> Avp:
+    members = [avp(c.AVP_VENDOR_ID, TGPP), avp(c.AVP_AUTH_APPLICATION_ID, number)]
+    return avp(c.AVP_VENDOR_SPECIFIC_APPLICATION_ID, members)
 
 
 def without(message: Message, code: int, vendor: int = 0) -> Message:

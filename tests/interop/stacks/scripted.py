@@ -3,7 +3,7 @@
 import contextlib
 import socket
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from diameter.message import Avp, Message
 from diameter.message import constants as c
@@ -13,10 +13,11 @@ from harness.lab import PATIENCE, Lab, wait_for
 from stacks import cx
 
 
-def capabilities(host: str, realm: str = REALM) -> list[Avp]:
+def capabilities(host: str, realm: str = REALM, applications: Sequence[int] = (cx.CX,)) -> list[Avp]:
     product = [cx.avp(c.AVP_VENDOR_ID, 0), cx.avp(c.AVP_PRODUCT_NAME, "scripted")]
     vendor = cx.avp(c.AVP_SUPPORTED_VENDOR_ID, cx.TGPP)
-    return [*cx.origin(host, realm), cx.avp(c.AVP_HOST_IP_ADDRESS, "127.0.0.1"), *product, vendor, cx.application()]
+    address = cx.avp(c.AVP_HOST_IP_ADDRESS, "127.0.0.1")
+    return [*cx.origin(host, realm), address, *product, vendor, *map(cx.application, applications)]
 
 
 def decode(data: bytes) -> Message:
@@ -29,6 +30,7 @@ class Peer:
     def __init__(self, lab: Lab, host: str) -> None:
         self.host = host
         self.realm = REALM
+        self.applications = [cx.CX]
         self.respond: Callable[[Message], Message | None] = lambda request: cx.answer(request, host)
         self.verdict = [cx.avp(c.AVP_RESULT_CODE, 2001)]  # on base requests
         self.received: list[bytes] = []
@@ -39,8 +41,8 @@ class Peer:
         self._answered = threading.Condition()
         lab.cleanup.callback(self.close)
 
-    def listen(self, port: int) -> "Peer":
-        listener = self._lab.cleanup.enter_context(socket.create_server(("127.0.0.1", port)))
+    def listen(self, port: int, address: str = "127.0.0.1") -> "Peer":
+        listener = self._lab.cleanup.enter_context(socket.create_server((address, port)))
         self._lab.cleanup.callback(listener.shutdown, socket.SHUT_RDWR)
 
         def accept() -> None:
@@ -56,7 +58,7 @@ class Peer:
         return self
 
     def dial(self, port: int, address: str = "127.0.0.1") -> "Peer":
-        cea = self.connect(port, address).ask(cx.base_request(cx.CER, capabilities(self.host)))
+        cea = self.connect(port, address).ask(cx.base_request(cx.CER, self._capabilities()))
         assert cx.result(cea) == 2001
         return self
 
@@ -90,6 +92,9 @@ class Peer:
     def wait_for_request(self, command: int) -> Message:
         return wait_for(f"command {command} at {self.host}", lambda: self.requests(command))[-1]
 
+    def _capabilities(self) -> list[Avp]:
+        return capabilities(self.host, self.realm, self.applications)
+
     def _adopt(self, connection: socket.socket) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._socket = connection
@@ -110,7 +115,7 @@ class Peer:
         request = decode(data)
         command = request.header.command_code
         if command in (cx.CER, cx.DWR, cx.DPR):
-            identity = (capabilities if command == cx.CER else cx.origin)(self.host, self.realm)
+            identity = self._capabilities() if command == cx.CER else cx.origin(self.host, self.realm)
             self.send(cx.reply(request, [*self.verdict, *identity]))
         elif answer := self.respond(request):
             self.send(answer)

@@ -60,7 +60,15 @@ class Ims:
         )
 
     def _is_open(self, control: int) -> bool:
-        return "I_Open" in self._lab.run("kamcmd", "-s", f"tcp:127.0.0.1:{control}", "cdp.list_peers")
+        return "I_Open" in self._peers(control)
+
+    def _peers(self, control: int) -> str:
+        return self._lab.run("kamcmd", "-s", f"tcp:127.0.0.1:{control}", "cdp.list_peers")
+
+    def applications_of_the_relay(self) -> set[tuple[int, int]]:
+        """Each with its vendor. Kamailio sends a peer only requests that match one of these in both."""
+        pairs = re.findall(r"appid:vendorid: (-?\d+):(\d+)", self._peers(self._cscfs[0][1]))
+        return {(int(application), int(vendor)) for application, vendor in pairs}
 
     def register(self, user: str, password: str, emergency: bool = False) -> Response:
         credentials = ["-au", f"{user}@{REALM}", "-ap", password, "-auth_uri", REALM]
