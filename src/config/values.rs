@@ -108,7 +108,7 @@ fn is_name_or_suffix(text: &str) -> bool {
     Name::try_from(text.strip_prefix("*.").unwrap_or(text).to_owned()).is_ok()
 }
 
-/// A name or `*.suffix`.
+/// A name, `*.suffix` or `*`, with no port.
 #[derive(Deserialize)]
 #[serde(try_from = "String")]
 pub(super) struct ServerHost(pub String);
@@ -117,6 +117,9 @@ impl TryFrom<String> for ServerHost {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
+        if text == "*" {
+            return Ok(ServerHost(text));
+        }
         Name::try_from(text.strip_prefix("*.").unwrap_or(&text).to_owned()).map(|_| ServerHost(text))
     }
 }

@@ -6,7 +6,7 @@ use super::Rule;
 use super::dictionary::Type;
 use super::rule::Action;
 use super::substitution::{Excess, Search};
-use crate::wire::{Avp, AvpId, Avps, HEADER_LEN, Header, Writer, name};
+use crate::wire::{Avp, AvpId, Avps, HEADER_LEN, Header, Sieve, Writer, name};
 
 /// What the buffers may keep allocated between messages.
 const KEPT_BYTES: usize = 64 * 1024;
@@ -25,15 +25,22 @@ pub struct Rewriter {
     rules: Vec<Running>,
     /// The rules for the present message, with the outermost AVP of each.
     active: Vec<(AvpId, usize)>,
-    /// The message from its first change on.
+    /// The message from the first AVP on that a rule has looked at.
     tail: Vec<u8>,
-    /// An AVP as one rule has left it, and as the next is making it.
-    versions: [Vec<u8>; 2],
+    /// An AVP as one rule has left it, for the next.
+    spare: Vec<u8>,
+    /// By how much the present message may still grow, and how many changes it has had.
+    room: usize,
     changes: u8,
+    /// How many of the active rules are wanting.
+    wanting: usize,
 }
 
 struct Running {
     rule: Arc<Rule>,
+    outermost: AvpId,
+    /// It sets an AVP at the top level.
+    adds: bool,
     search: Option<Box<Search>>,
     counts: Counts,
     /// It is to add its AVP, unless the message turns out to have one.
@@ -58,7 +65,8 @@ impl Rewriter {
                 if let Action::Replace(replace) = &rule.action { Some(Box::new(replace.search())) } else { None };
             let same = before.iter().position(|old| old.rule == *rule);
             let counts = same.map(|index| before.remove(index).counts).unwrap_or_default();
-            Running { rule: rule.clone(), search, counts, is_wanting: false }
+            let adds = rule.path.ids.len() == 1 && matches!(rule.action, Action::Set(_));
+            Running { rule: rule.clone(), outermost: rule.path.ids[0], adds, search, counts, is_wanting: false }
         };
         self.rules = rules.iter().map(start).collect();
     }
@@ -71,104 +79,135 @@ impl Rewriter {
     /// the top level. No rule makes it longer than `max_len`. Returns the number of changes.
     pub fn apply(&mut self, chosen: &[u16], out: &mut Vec<u8>, start: usize, max_len: usize) -> u8 {
         let message = &out[start..];
-        let codes = self.activate(chosen, Header::of(message).command);
-        let mut room = max_len.saturating_sub(message.len());
-        // Where the first change is, and how far the message has been copied since.
-        let (mut first, mut copied, mut offset) = (None, 0, HEADER_LEN);
-        for found in Avps::of(message).take_while(|_| codes != 0) {
-            if codes & bit(found.id) != 0 && self.pass_through(0, found.id, Some(found.raw), &mut room) {
-                let from = if first.is_some() { copied } else { *first.insert(offset) };
-                self.tail.extend_from_slice(&message[from..offset]);
-                self.tail.extend_from_slice(&self.versions[0]);
-                copied = offset + found.raw.len();
+        let sieve = self.activate(chosen, Header::of(message).command);
+        if sieve == Sieve::NONE {
+            return 0;
+        }
+        (self.room, self.changes) = (max_len.saturating_sub(message.len()), 0);
+        // The tail stands for the message from `first` to `copied`.
+        let (mut avps, mut first, mut copied, mut offset) =
+            (Avps::of(message), message.len(), message.len(), HEADER_LEN);
+        self.tail.clear();
+        while let Some((skipped, found)) = avps.next_in(sieve) {
+            offset += skipped;
+            if let Some(position) = self.active.iter().position(|(id, _)| *id == found.id) {
+                if offset < first {
+                    first = offset;
+                } else {
+                    self.tail.extend_from_slice(&message[copied..offset]);
+                }
+                copied = offset + if self.pass_through(position, &found) { found.raw.len() } else { 0 };
             }
             offset += found.raw.len();
         }
-        if let Some(first) = first {
+        if self.changes > 0 || self.wanting > 0 {
             self.tail.extend_from_slice(&message[copied..]);
+            if self.wanting > 0 {
+                self.add_wanting();
+            }
             out.truncate(start + first);
-        }
-        self.add_wanting(&mut room);
-        if self.changes > 0 {
             Writer::extend(out, start, |avps| _ = avps.raw(&self.tail));
-            self.tail.clear();
         }
-        for buffer in self.versions.iter_mut().chain([&mut self.tail]).filter(|buffer| buffer.capacity() > KEPT_BYTES) {
-            *buffer = Vec::new();
+        if self.tail.capacity() > KEPT_BYTES {
+            (self.tail, self.spare) = Default::default();
         }
-        std::mem::take(&mut self.changes)
+        self.changes
     }
 
-    /// Returns a bit for each code that may concern a rule.
     #[inline]
-    fn activate(&mut self, chosen: &[u16], command: u32) -> u64 {
+    fn activate(&mut self, chosen: &[u16], command: u32) -> Sieve {
         self.active.clear();
-        let mut codes = 0;
-        for index in chosen.iter().map(|&index| usize::from(index)) {
-            let Running { rule, is_wanting, .. } = &mut self.rules[index];
-            if rule.covers(command) {
-                *is_wanting = rule.path.ids.len() == 1 && matches!(rule.action, Action::Set(_));
-                self.active.push((rule.path.ids[0], index));
-                codes |= bit(rule.path.ids[0]);
+        self.wanting = 0;
+        let mut sieve = Sieve::NONE;
+        for &index in chosen {
+            let running = &mut self.rules[usize::from(index)];
+            if running.rule.covers(command) {
+                running.is_wanting = running.adds;
+                self.wanting += usize::from(running.adds);
+                self.active.push((running.outermost, index.into()));
+                sieve = sieve.with(&[running.outermost]);
             }
         }
-        codes
+        sieve
     }
 
-    /// Takes one AVP through the active rules from `position` on. It is `original`, or else in `versions[0]`, which is
-    /// where it is left if it has changed. Returns whether it has.
+    /// Takes an AVP through the active rules for it, from `position` on. Returns whether it has changed, and then the
+    /// tail ends in what has become of it.
     #[inline]
-    fn pass_through(&mut self, position: usize, id: AvpId, mut original: Option<&[u8]>, room: &mut usize) -> bool {
-        for &(_, index) in self.active[position..].iter().filter(|(own, _)| *own == id) {
-            let (running, [present, next]) = (&mut self.rules[index], &mut self.versions);
-            let Some(found) = Avps::new(original.unwrap_or(present)).next() else { break };
-            let limit = found.raw.len() + *room;
-            running.is_wanting = false;
-            next.clear();
-            match edit(&running.rule, &mut running.search, &found, 1, next, limit) {
-                Ok(false) => {}
-                Ok(true) if next.len() <= limit => {
-                    (*room, original) = (limit - next.len(), None);
-                    std::mem::swap(present, next);
-                    running.counts.changed += 1;
-                    self.changes = self.changes.saturating_add(1);
-                }
-                Ok(true) | Err(Skip) => running.counts.skipped += 1,
+    fn pass_through(&mut self, position: usize, found: &Avp) -> bool {
+        let start = self.tail.len();
+        for position in position..self.active.len() {
+            if self.active[position].0 == found.id && self.attempt(position, found) {
+                self.pass_on(position, start);
+                return true;
             }
         }
-        original.is_none()
+        false
     }
 
-    /// An AVP that one rule adds is subject to the later ones.
+    /// The rule at `position` has made the AVP at `start` of the tail. It is subject to the later ones.
     #[inline]
-    fn add_wanting(&mut self, room: &mut usize) {
+    fn pass_on(&mut self, position: usize, start: usize) {
+        let id = self.active[position].0;
+        for position in position + 1..self.active.len() {
+            if self.active[position].0 == id {
+                self.attempt_again(position, start);
+            }
+        }
+    }
+
+    #[cold]
+    fn attempt_again(&mut self, position: usize, start: usize) {
+        let mut present = std::mem::take(&mut self.spare);
+        present.clear();
+        present.extend(self.tail.drain(start..));
+        if Avps::new(&present).next().is_some_and(|found| !self.attempt(position, &found)) {
+            self.tail.extend_from_slice(&present);
+        }
+        self.spare = present;
+    }
+
+    /// One rule on one AVP. Returns whether it has changed, and then appends what has become of it to the tail.
+    #[inline]
+    fn attempt(&mut self, position: usize, found: &Avp) -> bool {
+        let (running, start) = (&mut self.rules[self.active[position].1], self.tail.len());
+        let limit = start + found.raw.len() + self.room;
+        self.wanting -= usize::from(std::mem::take(&mut running.is_wanting));
+        match edit(&running.rule, &mut running.search, found, 1, &mut self.tail, limit) {
+            Ok(false) => return false,
+            Ok(true) if self.tail.len() <= limit => {
+                running.counts.changed += 1;
+                (self.room, self.changes) = (limit - self.tail.len(), self.changes.saturating_add(1));
+                return true;
+            }
+            Ok(true) | Err(Skip) => running.counts.skipped += 1,
+        }
+        self.tail.truncate(start);
+        false
+    }
+
+    #[inline]
+    fn add_wanting(&mut self) {
         for position in 0..self.active.len() {
-            let (id, index) = self.active[position];
-            let (running, added) = (&mut self.rules[index], &mut self.versions[0]);
-            if !running.is_wanting {
+            let (running, start) = (&mut self.rules[self.active[position].1], self.tail.len());
+            if !(running.is_wanting && add(&running.rule, &mut self.tail)) {
                 continue;
             }
-            added.clear();
-            add(&running.rule, added);
-            let Some(left) = room.checked_sub(added.len()) else {
+            if let Some(room) = self.room.checked_sub(self.tail.len() - start) {
+                running.counts.changed += 1;
+                (self.room, self.changes) = (room, self.changes.saturating_add(1));
+                self.pass_on(position, start);
+            } else {
                 running.counts.skipped += 1;
-                continue;
-            };
-            running.counts.changed += 1;
-            (*room, self.changes) = (left, self.changes.saturating_add(1));
-            self.pass_through(position + 1, id, None, room);
-            self.tail.extend_from_slice(&self.versions[0]);
+                self.tail.truncate(start);
+            }
         }
     }
-}
-
-#[inline]
-fn bit(id: AvpId) -> u64 {
-    1 << (id.code() % 64)
 }
 
 /// `found` is the AVP at the first `depth` steps of the rule's path. If the rule changes it, what takes its place is
 /// appended to `out`, and the result is true. Work stops once `out` is longer than `limit`.
+#[inline]
 fn edit(
     rule: &Rule,
     search: &mut Option<Box<Search>>,
@@ -195,13 +234,14 @@ fn edit(
         (None, ..) => return Ok(true),
     };
     // A group or a value of which nothing is left goes as well.
-    if !is_changed || Avps::new(&out[start..]).next().is_some_and(|written| written.data.is_empty()) {
+    if !is_changed || out.len() == start + found.header_len() {
         out.truncate(start);
     }
     Ok(is_changed)
 }
 
 /// `member` is the next step of the path, and `depth` includes it.
+#[inline(never)]
 fn edit_members(
     rule: &Rule,
     search: &mut Option<Box<Search>>,

@@ -6,6 +6,7 @@ mod apply;
 mod commands;
 mod dictionary;
 mod rule;
+mod shortcut;
 mod substitution;
 
 pub use apply::{Counts, Rewriter};

@@ -58,6 +58,11 @@ impl<'a> Avp<'a> {
         self.raw[4]
     }
 
+    #[inline]
+    pub fn header_len(&self) -> usize {
+        if self.flags() & VENDOR_FLAG == 0 { 8 } else { 12 }
+    }
+
     /// `None` if the data has another size.
     #[inline]
     pub fn u32(&self) -> Option<u32> {
@@ -115,6 +120,19 @@ impl<'a> Avps<'a> {
         self.filter(move |avp| avp.id == id)
     }
 
+    /// The next one that may be in the sieve, and how many bytes lie before it. Passing one over costs half as much as
+    /// reading it.
+    #[inline(always)]
+    pub fn next_in(&mut self, sieve: Sieve) -> Option<(usize, Avp<'a>)> {
+        let before = self.rest.len();
+        while let (code, _, length @ 8..) = head(self.rest)?
+            && sieve.0 >> (code % 64) & 1 == 0
+        {
+            self.rest = self.rest.get((length + 3) & !3..)?;
+        }
+        Some((before - self.rest.len(), self.next()?))
+    }
+
     /// Walks the rest, and reports what stopped the walk short of the end.
     #[inline]
     pub fn finish(mut self) -> Result<(), BadAvp> {
@@ -140,18 +158,45 @@ impl<'a> Iterator for Avps<'a> {
 
     #[inline(always)]
     fn next(&mut self) -> Option<Avp<'a>> {
-        let head = u64::from_be_bytes(*self.rest.first_chunk()?);
-        let code = (head >> 32) as u32;
-        let length = head as usize & 0x00ff_ffff;
-        let (id, data) = if (head >> 24) as u8 & VENDOR_FLAG == 0 {
-            (AvpId::base(code), self.rest.get(8..length)?)
+        let (code, flags, length) = head(self.rest)?;
+        let (raw, rest) = self.rest.split_at_checked((length + 3) & !3).or_else(|| unpadded(self.rest, length))?;
+        let (id, data) = if flags & VENDOR_FLAG == 0 {
+            (AvpId::base(code), raw.get(8..length)?)
         } else {
-            let (vendor, data) = self.rest.get(8..length)?.split_first_chunk()?;
-            (AvpId::new(u32::from_be_bytes(*vendor), code), data)
+            let data = raw.get(12..length)?;
+            (AvpId::new(u32::from_be_bytes(*raw[8..].first_chunk()?), code), data)
         };
-        // Some stacks leave the padding of a group's last member out of the group's length.
-        let (raw, rest) = self.rest.split_at_checked((length + 3) & !3).unwrap_or((self.rest, &[]));
         self.rest = rest;
         Some(Avp { id, data, raw })
+    }
+}
+
+/// The code, flags and length of the AVP that `avps` begin with.
+#[inline(always)]
+fn head(avps: &[u8]) -> Option<(u32, u8, usize)> {
+    let [code, second] = avps.first_chunk::<8>()?.as_chunks().0 else { return None };
+    Some((u32::from_be_bytes(*code), second[0], u32::from_be_bytes(*second) as usize & 0x00ff_ffff))
+}
+
+/// Some stacks leave the padding of a group's last member out of the group's length.
+#[cold]
+fn unpadded(rest: &[u8], length: usize) -> Option<(&[u8], &[u8])> {
+    (length <= rest.len()).then_some((rest, &[]))
+}
+
+/// A rough set of AVP ids: it holds those that were put in, and about one in 64 of the others for each.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Sieve(u64);
+
+impl Sieve {
+    pub const NONE: Sieve = Sieve(0);
+    pub const ALL: Sieve = Sieve(u64::MAX);
+
+    #[inline]
+    pub const fn with(self, ids: &[AvpId]) -> Sieve {
+        match ids {
+            [] => self,
+            [id, rest @ ..] => Sieve(self.0 | 1 << (id.code() % 64)).with(rest),
+        }
     }
 }

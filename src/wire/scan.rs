@@ -101,8 +101,11 @@ impl RequestScan {
     /// Whether the request has already been through `host` (RFC 6733 §6.1.3, §6.1.7).
     #[inline]
     pub fn has_visited(&self, message: &[u8], host: &str) -> bool {
-        self.has_route_record
-            && Avps::of(message).every(avp::ROUTE_RECORD).any(|hop| super::same_identity(hop.data, host.as_bytes()))
+        #[inline(never)]
+        fn search(message: &[u8], host: &str) -> bool {
+            Avps::of(message).every(avp::ROUTE_RECORD).any(|hop| super::same_identity(hop.data, host.as_bytes()))
+        }
+        self.has_route_record && search(message, host)
     }
 }
 

@@ -135,8 +135,10 @@ impl<'a> Writer<'a> {
     /// Buffers hold whole messages and AVPs only, so alignment in the buffer is alignment in the message.
     #[inline]
     fn pad(&mut self) -> &mut Self {
-        while !self.out.len().is_multiple_of(4) {
-            self.out.push(0);
+        if !self.out.len().is_multiple_of(4) {
+            let padded = (self.out.len() | 3) + 1;
+            self.out.extend_from_slice(&[0; 4]);
+            self.out.truncate(padded);
         }
         self
     }

@@ -214,7 +214,7 @@ impl PoolSettings {
 pub struct ServerSettings {
     /// What the operator calls it, if not by its host.
     pub name: Option<String>,
-    /// Its Origin-Host. With a `name`, other servers may have the same, and it may be `*.suffix`.
+    /// Its Origin-Host. With a `name`, other servers may have the same, and it may be a pattern.
     pub host: String,
     /// The address that the relay dials, as text; a change of it reconnects. `None`: the server dials the relay.
     pub address: Option<String>,

@@ -290,8 +290,8 @@ impl Chooser<'_, '_> {
         // An ejected server is tried with a request that has little to lose by the wait.
         let is_trial = || server.health.wants_trial(now) && !ticket.is_patient() && ticket.kind != Kind::Pur;
         let is_meant = !ticket.is_particular() || addressee::may_go_to(self.turn.plan, request, server, connection);
-        let host = peer.map_or(&server.plan.settings.host, |peer| &peer.name);
-        if !reachable || withheld || !is_meant || request.has_visited(host) {
+        let was_passed = || request.has_visited(peer.map_or(&server.plan.settings.host, |peer| &peer.name));
+        if !reachable || withheld || !is_meant || request.may_have_visited() && was_passed() {
             Fitness::Unusable
         } else if ticket.tried.as_slice().contains(&id) {
             Fitness::AlreadyTried

@@ -8,10 +8,24 @@ use crate::relay::plan::Plan;
 use crate::routing::uri_host;
 use crate::wire::codes::avp;
 use crate::wire::edit::edit_avps;
-use crate::wire::{Avp, AvpId, Header, Writer, same_identity};
+use crate::wire::{Avp, AvpId, Header, Sieve, Writer, same_identity};
 
 /// An alias can be longer than the names that it replaces. Text is cut off here, which bounds what a message gains.
 const MAX_TEXT: usize = 768;
+
+/// The AVPs that may give a server away.
+pub const TELLING: [AvpId; 10] = [
+    avp::ORIGIN_HOST,
+    avp::ORIGIN_STATE_ID,
+    avp::FAILED_AVP,
+    avp::ERROR_MESSAGE,
+    avp::ROUTE_RECORD,
+    avp::REDIRECT_HOST,
+    avp::DESTINATION_HOST,
+    avp::ERROR_REPORTING_HOST,
+    avp::OC_OLR,
+    avp::LOAD,
+];
 
 /// Hides names in one message.
 pub struct Mask<'a> {
@@ -41,15 +55,21 @@ pub fn request(plan: &Plan, alias: &str, own: [&[u8]; 2], out: &mut Vec<u8>, sta
     scratch.extend(out.drain(start..));
     let mask = &mut Mask::new(plan, Some(alias), own);
     Writer::message(out, Header::of(scratch), |avps| {
-        let pick = |found: &Avp| (Mask::concerns(found.id) || RESTORED.contains(&found.id)).then_some(());
-        edit_avps(avps, scratch, pick, |avps, found, ()| match found.id {
-            // Whoever these name is on the pool's side.
-            avp::ROUTE_RECORD | avp::PROXY_INFO => {}
-            avp::SESSION_ID => mask.write_session(avps, found),
-            // It names the receiver.
-            avp::DESTINATION_HOST => _ = avps.raw(found.raw),
-            _ => mask.write(avps, found),
-        });
+        let sieve = Sieve::NONE.with(&TELLING).with(&RESTORED);
+        edit_avps(
+            avps,
+            scratch,
+            sieve,
+            |_| Some(()),
+            |avps, found, ()| match found.id {
+                // Whoever these name is on the pool's side.
+                avp::ROUTE_RECORD | avp::PROXY_INFO => {}
+                avp::SESSION_ID => mask.write_session(avps, found),
+                // It names the receiver.
+                avp::DESTINATION_HOST => _ = avps.raw(found.raw),
+                _ => mask.write(avps, found),
+            },
+        );
         avps.bytes(avp::ROUTE_RECORD, alias);
     });
 }
@@ -63,23 +83,6 @@ impl<'a> Mask<'a> {
         Mask { plan, alias, own, load: None, written: 0 }
     }
 
-    #[inline]
-    pub fn concerns(id: AvpId) -> bool {
-        matches!(
-            id,
-            avp::ORIGIN_HOST
-                | avp::ORIGIN_STATE_ID
-                | avp::FAILED_AVP
-                | avp::ERROR_MESSAGE
-                | avp::ROUTE_RECORD
-                | avp::REDIRECT_HOST
-                | avp::DESTINATION_HOST
-                | avp::ERROR_REPORTING_HOST
-                | avp::OC_OLR
-                | avp::LOAD
-        )
-    }
-
     /// Appends the AVP as it may be seen, if at all.
     #[inline]
     pub fn write(&mut self, out: &mut Writer, found: &Avp) {
@@ -91,6 +94,7 @@ impl<'a> Mask<'a> {
         }
     }
 
+    #[inline(never)]
     fn write_rare(&mut self, out: &mut Writer, found: &Avp) {
         let redirect = (found.id == avp::REDIRECT_HOST).then(|| self.cover(uri_host(found.data))).flatten();
         if let Some(alias) = redirect {

@@ -1,7 +1,7 @@
 //! What of an answer is passed back (RFC 6733 §6.2.2).
 
 use super::answer::Answer;
-use super::hide::{self, Mask, RESTORED};
+use super::hide::{self, Mask, RESTORED, TELLING};
 use super::reports;
 use super::store::Held;
 use super::ticket::Ticket;
@@ -10,7 +10,9 @@ use crate::overload::load;
 use crate::relay::plan::Plan;
 use crate::wire::codes::{avp, result};
 use crate::wire::edit::{Edit, copy_avps, edit_avps};
-use crate::wire::{Avp, Avps, HEADER_LEN, Header, Outcome, Writer, flags};
+use crate::wire::{Avp, Avps, HEADER_LEN, Header, Outcome, Sieve, Writer, flags};
+
+const WHEN_HIDING: Sieve = Sieve::NONE.with(&TELLING).with(&RESTORED).with(&[avp::DRMP, avp::OC_SUPPORTED_FEATURES]);
 
 impl Answer<'_> {
     /// Appends it as the request's sender is to see it. `load` is that of the server's pool.
@@ -52,16 +54,15 @@ impl Answer<'_> {
         let alias = hide::alias_between(plan, &self.from.profile, &ticket.sender);
         let mut mask = Mask::new(plan, alias, [self.from.name.as_bytes(), self.scan.origin_host.of(self.message)]);
         mask.load = load;
-        let is_restored = |found: &Avp| ticket.is_hidden && RESTORED.contains(&found.id);
-        let pick = |found: &Avp| match self.decide(found, ticket, features) {
-            _ if is_restored(found) => Some(Edit::Remove),
-            Edit::Keep => Mask::concerns(found.id).then_some(Edit::Keep),
-            edit => Some(edit),
+        let pick = |found: &Avp| match found.id {
+            avp::ORIGIN_HOST => Some(Edit::Keep),
+            id if RESTORED.contains(&id) => ticket.is_hidden.then_some(Edit::Remove),
+            _ => Some(self.decide(found, ticket, features)),
         };
         if ticket.is_hidden {
             request.get(avp::SESSION_ID).inspect(|session| _ = avps.raw(session.raw));
         }
-        edit_avps(avps, self.message, pick, |avps, found, edit| match edit {
+        edit_avps(avps, self.message, WHEN_HIDING, pick, |avps, found, edit| match edit {
             Edit::Keep => mask.write(avps, found),
             Edit::Remove => {}
             Edit::Replace(other) => _ = avps.raw(other),

@@ -6,13 +6,13 @@ use super::ticket::{Request, Ticket};
 use crate::relay::peers::connection::ConnectionId;
 use crate::wire::RequestScan;
 
-/// Buffers are reused, so that holding a request allocates nothing. Larger or further ones are freed.
+/// Boxes and their buffers are reused, so that holding a request allocates nothing. Larger or further ones are freed.
 const SPARE_CAPACITY: usize = 2048;
 const MAX_SPARES: usize = 16_384;
 const SPARES_WHEN_IDLE: usize = 256;
 
 /// A copy of its own, so that it pins no read buffer.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Held {
     /// The message, then its Route-Record.
     bytes: Vec<u8>,
@@ -52,9 +52,11 @@ pub struct Runner {
 
 #[derive(Default)]
 pub struct Store {
-    held: Slab<Held>,
+    /// Boxed, so that taking one out copies none of its several hundred bytes.
+    held: Slab<Box<Held>>,
     races: Slab<Race>,
-    spares: Vec<Vec<u8>>,
+    #[expect(clippy::vec_box, reason = "the boxes are what is kept")]
+    spares: Vec<Box<Held>>,
 }
 
 impl Store {
@@ -66,11 +68,15 @@ impl Store {
 
     #[inline]
     pub fn hold(&mut self, request: &Request) -> usize {
-        let mut bytes = self.spares.pop().unwrap_or_default();
+        let mut held = self.spares.pop().unwrap_or_default();
+        let bytes = &mut held.bytes;
         bytes.reserve_exact((request.message.len() + request.route_record.len()).next_multiple_of(128));
         bytes.extend_from_slice(request.message);
         bytes.extend_from_slice(request.route_record);
-        self.held.insert(Held { bytes, scan: *request.scan, ticket: request.ticket, sent: None })
+        held.scan = *request.scan;
+        held.ticket = request.ticket;
+        held.sent = None;
+        self.held.insert(held)
     }
 
     #[inline]
@@ -79,20 +85,20 @@ impl Store {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (usize, &Held)> {
-        self.held.iter()
+        self.held.iter().map(|(key, held)| (key, &**held))
     }
 
     /// Hand it back with [`Store::recycle`].
     #[inline]
-    pub fn take(&mut self, key: usize) -> Held {
+    pub fn take(&mut self, key: usize) -> Box<Held> {
         self.held.remove(key)
     }
 
     #[inline]
-    pub fn recycle(&mut self, Held { mut bytes, .. }: Held) {
-        if bytes.capacity() <= SPARE_CAPACITY && self.spares.len() < MAX_SPARES {
-            bytes.clear();
-            self.spares.push(bytes);
+    pub fn recycle(&mut self, mut held: Box<Held>) {
+        if held.bytes.capacity() <= SPARE_CAPACITY && self.spares.len() < MAX_SPARES {
+            held.bytes.clear();
+            self.spares.push(held);
         }
     }
 
@@ -104,7 +110,7 @@ impl Store {
             ticket.runner.get_or_insert_with(|| Runner { race: self.races.insert(first()) as u32, number: 0 }).race;
         let state = &mut self.races[race as usize];
         (state.running, state.newest) = (state.running + 1, state.newest.saturating_add(1));
-        let mut rival = self.held[key].clone();
+        let mut rival = Held::clone(&self.held[key]);
         rival.ticket.runner = Some(Runner { race, number: state.newest });
         rival
     }

@@ -145,6 +145,12 @@ impl<'a> Request<'a> {
         Avps::new(self.route_record).next().map_or(&[], |record| record.data)
     }
 
+    /// False for most requests, which come straight from a client.
+    #[inline]
+    pub fn may_have_visited(&self) -> bool {
+        self.ticket.sender.role != Role::Client || self.scan.has_route_record
+    }
+
     /// Whether it came from `host`, or passed it earlier (RFC 6733 §6.1.7).
     #[inline]
     pub fn has_visited(&self, host: &str) -> bool {
