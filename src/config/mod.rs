@@ -35,25 +35,37 @@ pub struct AdminSection {
 
 /// Also reads the certificates and the token, but no subscriber table.
 pub fn load(path: &Path) -> Result<Config, Error> {
-    interpret(path, resolve::config)
+    interpret(path, |file, folder, is_guessed| {
+        let config = resolve::config(file, folder)?;
+        // A misread path is not found, but a misread value would be sent.
+        match config.settings.relay.rewrites.iter().find(|rule| is_guessed && !rule.in_full().is_ascii()) {
+            Some(rule) => {
+                Err(Problem::general(format!("the rule `{rule}` has text beyond ASCII; save the file as UTF-8")))
+            }
+            None => Ok(config),
+        }
+    })
 }
 
 /// Only `[admin]`, so that a command can reach the relay while the rest of the file is wrong or unreadable.
 pub fn load_admin(path: &Path) -> Result<Option<AdminSection>, Error> {
-    interpret(path, |file: schema::AdminOnly, folder| file.admin.map(|admin| resolve::admin(admin, folder)).transpose())
+    interpret(path, |file: schema::AdminOnly, folder, _| {
+        file.admin.map(|admin| resolve::admin(admin, folder)).transpose()
+    })
 }
 
+/// `resolve` is told whether the encoding is a guess.
 fn interpret<Schema: serde::de::DeserializeOwned, T>(
     path: &Path,
-    resolve: impl FnOnce(Schema, &Path) -> Result<T, Problem>,
+    resolve: impl FnOnce(Schema, &Path, bool) -> Result<T, Problem>,
 ) -> Result<T, Error> {
-    let text = read(path).map_err(|cause| Problem::general(cause).locate(path, ""))?;
+    let (text, is_guessed) = read(path).map_err(|cause| Problem::general(cause).locate(path, ""))?;
     let parsed = toml::from_str(&text).map_err(Problem::from);
     let folder = path.parent().unwrap_or(Path::new(""));
-    parsed.and_then(|file| resolve(file, folder)).map_err(|problem| problem.locate(path, &text))
+    parsed.and_then(|file| resolve(file, folder, is_guessed)).map_err(|problem| problem.locate(path, &text))
 }
 
-fn read(path: &Path) -> Result<String, String> {
+fn read(path: &Path) -> Result<(String, bool), String> {
     let mut bytes = Vec::new();
     let reading = std::fs::File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes));
     reading.map_err(|error| match error.kind() {
@@ -63,7 +75,8 @@ fn read(path: &Path) -> Result<String, String> {
     if bytes.len() as u64 > MAX_FILE {
         return Err(format!("it is larger than {} MiB, the limit for a configuration", MAX_FILE >> 20));
     }
-    // A BOM decides. Beyond ASCII there can only be comments and paths, which old editors save as Windows-1252.
+    // A BOM decides. Beyond ASCII there are mostly comments and paths, which old editors save as Windows-1252.
     let guess = if std::str::from_utf8(&bytes).is_ok() { encoding_rs::UTF_8 } else { encoding_rs::WINDOWS_1252 };
-    Ok(guess.decode(&bytes).0.into_owned())
+    let (text, encoding, _) = guess.decode(&bytes);
+    Ok((text.into_owned(), encoding == encoding_rs::WINDOWS_1252))
 }

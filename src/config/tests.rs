@@ -161,6 +161,17 @@ fn a_file_loads_however_an_editor_saved_it() {
 }
 
 #[test]
+fn a_rules_text_is_never_read_in_a_guessed_encoding() {
+    let with = |text: &[u8]| {
+        let start = format!("{NODE}{LISTEN}{POOL}{SERVER}[[rewrite]]\nto = 'east'\navp = 'Class'\nset = ");
+        load_bytes([start.as_bytes(), text].concat()).map(|config| config.settings.relay.rewrites[0].in_full())
+    };
+    assert_eq!(with("'Köln'".as_bytes()).unwrap(), "requests to east: set Class to \"Köln\"");
+    assert!(with(b"'Bonn' # not K\xf6ln").is_ok());
+    assert!(with(b"'K\xf6ln'").unwrap_err().ends_with("has text beyond ASCII; save the file as UTF-8"));
+}
+
+#[test]
 fn values_reach_their_settings() {
     let rest =
         "dscp = 26\nsource = [\"::1\"]\n[[route]]\nrealm = \"*\"\npool = \"EAST\"\napplications = [\"Cx\", \"dx\", 4]

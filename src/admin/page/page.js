@@ -11,7 +11,7 @@ const ALARM_SECONDS = 60;
 const MAX_CLIENTS = 100;
 const MAX_WAYS = 20;
 const CLASSES = { emergency: "Emergency", priority: "Priority and MPS", ordinary: "Ordinary" };
-const STATE_TONES = { up: "good", connecting: "warn", suspect: "warn", draining: "warn", ejected: "bad", down: "bad" };
+const STATE_TONES = { up: "good", connecting: "warn", suspect: "warn", draining: "warn", ejected: "bad", unused: "bad", down: "bad" };
 const BALANCES = { load: "by load", identity: "by identity", failover: "in order" };
 // Whom a rate report's allowance is for (RFC 8582 §6.3).
 const RATE_HOLDERS = { host: " per client", realm: " per realm", peer: "" };
@@ -25,6 +25,7 @@ const percent = (ratio) => `${Math.round(100 * ratio)}%`;
 const bytes = (count) => (count < 2 ** 20 ? `${whole(count / 1024)} KiB` : `${whole(count / 2 ** 20)} MiB`);
 const words = (label) => label.replaceAll("_", " ");
 const allServers = (status) => [...status.pools.flatMap((pool) => pool.servers), ...status.instances];
+const stateOf = (server) => (server.state === "up" && server.unused_because ? "unused" : server.state);
 const refusedCount = (level) => sum(level.refused, (refusals) => refusals.count);
 
 function duration(seconds) {
@@ -143,13 +144,13 @@ function drawTiles({ now, levels }, points) {
   }
 
   const servers = now.pools.flatMap((pool) => pool.servers);
-  const out = servers.filter((server) => server.state !== "up");
+  const out = servers.filter((server) => stateOf(server) !== "up");
   const isOverloaded = (server) => server.queued > 0 || now.reports.some((report) => report.server === server.name);
   const overloaded = servers.filter((server) => server.state === "up" && isOverloaded(server));
   const short = (server) => server.name.split(".")[0];
-  const trouble = out.map((server) => `${short(server)} ${server.state}`);
+  const trouble = out.map((server) => `${short(server)} ${stateOf(server)}`);
   if (overloaded.length) trouble.push(`overloaded: ${overloaded.map(short).join(", ")}`);
-  const poolIsOut = now.pools.some((pool) => pool.balance && pool.servers.every((server) => server.state !== "up"));
+  const poolIsOut = now.pools.some((pool) => pool.balance && pool.servers.every((server) => stateOf(server) !== "up"));
   const tone = poolIsOut ? "bad" : trouble.length ? "warn" : "good";
   drawTile("servers", tone, `${servers.length - out.length} of ${servers.length} up`, trouble.join(" · ") || "all have room");
 
@@ -203,15 +204,15 @@ function drawTable(id, rows, whenEmpty, columns) {
 }
 
 function drawServers(step) {
-  const manner = (pool) => `${BALANCES[pool.balance] ?? ""}${pool.alias ? `, as ${pool.alias}` : ""}`;
+  const below = (text) => (text ? element("div", "faint", text) : "");
   const groups = [...step.now.pools, { name: "other instances", servers: step.now.instances }];
   const rows = groups.flatMap((pool) =>
     pool.servers.map((server, index) => ({ ...server, pool: index ? null : pool, before: step.servers.get(server.name) ?? server })),
   );
   drawTable("servers", rows, "No pool is configured.", {
-    Pool: ({ pool }) => (pool ? element("span", "", pool.name, " ", element("span", "faint", manner(pool))) : ""),
-    Server: ({ name, host }) => (name === host ? name : element("span", "", name, " ", element("span", "faint", host))),
-    State: (row) => pill(STATE_TONES[row.state], row.state),
+    Pool: ({ pool }) => (pool ? element("span", "", pool.name, " ", element("span", "faint", BALANCES[pool.balance] ?? ""), below(pool.alias && `as ${pool.alias}`)) : ""),
+    Server: ({ name, host }) => element("span", "", name, below(name !== host && host)),
+    State: (row) => pill(STATE_TONES[stateOf(row)], stateOf(row)),
     "#Answers": (row) => perSecond(step.rate(row.answers, row.before.answers)),
     "#Mean latency": ({ answers, latency_seconds, before }) =>
       answers > before.answers ? `${((1000 * (latency_seconds - before.latency_seconds)) / (answers - before.answers)).toFixed(1)} ms` : "–",

@@ -81,7 +81,7 @@ impl View {
             if let Some(alias) = &pool.alias {
                 writeln!(out, "pool {} is seen as {}", plain(&pool.name), plain(alias))?;
             }
-            if pool.servers.iter().all(|server| server.state != "up") {
+            if pool.servers.iter().all(|server| server.state != "up" || server.unused_because.is_some()) {
                 writeln!(out, "WARNING: pool {} has no server in use", plain(&pool.name))?;
             }
         }
