@@ -1,14 +1,15 @@
-//! Applying rules to a message in one pass, with the result that they would have one after the other.
+//! Applying rules to a message where it lies, one after the other.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Rule;
 use super::dictionary::Type;
 use super::rule::Action;
 use super::substitution::{Excess, Search};
-use crate::wire::{Avp, AvpId, Avps, HEADER_LEN, Header, Sieve, Writer, name};
+use crate::wire::{Avp, AvpId, Avps, HEADER_LEN, Header, Writer, name};
 
-/// What the buffers may keep allocated between messages.
+/// What the buffer may keep allocated between messages.
 const KEPT_BYTES: usize = 64 * 1024;
 
 /// Of the outermost AVPs that a rule has met.
@@ -23,28 +24,13 @@ pub struct Counts {
 #[derive(Default)]
 pub struct Rewriter {
     rules: Vec<Running>,
-    /// The rules for the present message, with the outermost AVP of each.
-    active: Vec<(AvpId, usize)>,
-    /// The message from the first AVP on that a rule has looked at.
-    tail: Vec<u8>,
-    /// An AVP as one rule has left it, for the next.
     spare: Vec<u8>,
-    /// By how much the present message may still grow, and how many changes it has had.
-    room: usize,
-    changes: u8,
-    /// How many of the active rules are wanting.
-    wanting: usize,
 }
 
 struct Running {
     rule: Arc<Rule>,
-    outermost: AvpId,
-    /// It sets an AVP at the top level.
-    adds: bool,
     search: Option<Box<Search>>,
     counts: Counts,
-    /// It is to add its AVP, unless the message turns out to have one.
-    is_wanting: bool,
 }
 
 /// The rule cannot be applied to this AVP.
@@ -65,8 +51,7 @@ impl Rewriter {
                 if let Action::Replace(replace) = &rule.action { Some(Box::new(replace.search())) } else { None };
             let same = before.iter().position(|old| old.rule == *rule);
             let counts = same.map(|index| before.remove(index).counts).unwrap_or_default();
-            let adds = rule.path.ids.len() == 1 && matches!(rule.action, Action::Set(_));
-            Running { rule: rule.clone(), outermost: rule.path.ids[0], adds, search, counts, is_wanting: false }
+            Running { rule: rule.clone(), search, counts }
         };
         self.rules = rules.iter().map(start).collect();
     }
@@ -78,131 +63,76 @@ impl Rewriter {
     /// Applies the `chosen` rules to the last message in `out`, which begins at `start` and whose AVPs are sound at
     /// the top level. No rule makes it longer than `max_len`. Returns the number of changes.
     pub fn apply(&mut self, chosen: &[u16], out: &mut Vec<u8>, start: usize, max_len: usize) -> u8 {
-        let message = &out[start..];
-        let sieve = self.activate(chosen, Header::of(message).command);
-        if sieve == Sieve::NONE {
-            return 0;
-        }
-        (self.room, self.changes) = (max_len.saturating_sub(message.len()), 0);
-        // The tail stands for the message from `first` to `copied`.
-        let (mut avps, mut first, mut copied, mut offset) =
-            (Avps::of(message), message.len(), message.len(), HEADER_LEN);
-        self.tail.clear();
-        while let Some((skipped, found)) = avps.next_in(sieve) {
-            offset += skipped;
-            if let Some(position) = self.active.iter().position(|(id, _)| *id == found.id) {
-                if offset < first {
-                    first = offset;
-                } else {
-                    self.tail.extend_from_slice(&message[copied..offset]);
-                }
-                copied = offset + if self.pass_through(position, &found) { found.raw.len() } else { 0 };
-            }
-            offset += found.raw.len();
-        }
-        if self.changes > 0 || self.wanting > 0 {
-            self.tail.extend_from_slice(&message[copied..]);
-            if self.wanting > 0 {
-                self.add_wanting();
-            }
-            out.truncate(start + first);
-            Writer::extend(out, start, |avps| _ = avps.raw(&self.tail));
-        }
-        if self.tail.capacity() > KEPT_BYTES {
-            (self.tail, self.spare) = Default::default();
-        }
-        self.changes
-    }
-
-    #[inline]
-    fn activate(&mut self, chosen: &[u16], command: u32) -> Sieve {
-        self.active.clear();
-        self.wanting = 0;
-        let mut sieve = Sieve::NONE;
+        let (command, mut changes) = (Header::of(&out[start..]).command, 0);
         for &index in chosen {
             let running = &mut self.rules[usize::from(index)];
             if running.rule.covers(command) {
-                running.is_wanting = running.adds;
-                self.wanting += usize::from(running.adds);
-                self.active.push((running.outermost, index.into()));
-                sieve = sieve.with(&[running.outermost]);
+                let (before, room) = (running.counts.changed, (start + max_len).saturating_sub(out.len()));
+                running.apply(out, start + HEADER_LEN, room, &mut self.spare);
+                changes += running.counts.changed - before;
             }
         }
-        sieve
-    }
-
-    /// Takes an AVP through the active rules for it, from `position` on. Returns whether it has changed, and then the
-    /// tail ends in what has become of it.
-    #[inline]
-    fn pass_through(&mut self, position: usize, found: &Avp) -> bool {
-        let start = self.tail.len();
-        for position in position..self.active.len() {
-            if self.active[position].0 == found.id && self.attempt(position, found) {
-                self.pass_on(position, start);
-                return true;
-            }
+        if self.spare.capacity() > KEPT_BYTES {
+            self.spare = Vec::new();
         }
-        false
+        Writer::extend(out, start, |_| {});
+        changes.try_into().unwrap_or(u8::MAX)
     }
+}
 
-    /// The rule at `position` has made the AVP at `start` of the tail. It is subject to the later ones.
+impl Running {
+    /// The AVPs begin at `offset`, and may grow by `room`. The stretch from the first change to the last is made anew
+    /// in `spare` and then put in, so that no byte moves twice however many there are.
     #[inline]
-    fn pass_on(&mut self, position: usize, start: usize) {
-        let id = self.active[position].0;
-        for position in position + 1..self.active.len() {
-            if self.active[position].0 == id {
-                self.attempt_again(position, start);
-            }
-        }
-    }
-
-    #[cold]
-    fn attempt_again(&mut self, position: usize, start: usize) {
-        let mut present = std::mem::take(&mut self.spare);
-        present.clear();
-        present.extend(self.tail.drain(start..));
-        if Avps::new(&present).next().is_some_and(|found| !self.attempt(position, &found)) {
-            self.tail.extend_from_slice(&present);
-        }
-        self.spare = present;
-    }
-
-    /// One rule on one AVP. Returns whether it has changed, and then appends what has become of it to the tail.
-    #[inline]
-    fn attempt(&mut self, position: usize, found: &Avp) -> bool {
-        let (running, start) = (&mut self.rules[self.active[position].1], self.tail.len());
-        let limit = start + found.raw.len() + self.room;
-        self.wanting -= usize::from(std::mem::take(&mut running.is_wanting));
-        match edit(&running.rule, &mut running.search, found, 1, &mut self.tail, limit) {
-            Ok(false) => return false,
-            Ok(true) if self.tail.len() <= limit => {
-                running.counts.changed += 1;
-                (self.room, self.changes) = (limit - self.tail.len(), self.changes.saturating_add(1));
-                return true;
-            }
-            Ok(true) | Err(Skip) => running.counts.skipped += 1,
-        }
-        self.tail.truncate(start);
-        false
-    }
-
-    #[inline]
-    fn add_wanting(&mut self) {
-        for position in 0..self.active.len() {
-            let (running, start) = (&mut self.rules[self.active[position].1], self.tail.len());
-            if !(running.is_wanting && add(&running.rule, &mut self.tail)) {
+    fn apply(&mut self, out: &mut Vec<u8>, mut offset: usize, room: usize, spare: &mut Vec<u8>) {
+        let (rule, mut avps) = (&*self.rule, Avps::new(&out[offset..]));
+        let (id, mut stretch, mut is_there) = (rule.path.ids[0], None::<Range<usize>>, false);
+        spare.clear();
+        while let Some((skipped, found)) = avps.next_where(|code| code == id.code()) {
+            let own = offset + skipped..offset + skipped + found.raw.len();
+            offset = own.end;
+            if found.id != id {
                 continue;
             }
-            if let Some(room) = self.room.checked_sub(self.tail.len() - start) {
-                running.counts.changed += 1;
-                (self.room, self.changes) = (room, self.changes.saturating_add(1));
-                self.pass_on(position, start);
-            } else {
-                running.counts.skipped += 1;
-                self.tail.truncate(start);
+            is_there = true;
+            if let Some(stretch) = &mut stretch {
+                spare.extend_from_slice(&out[std::mem::replace(&mut stretch.end, own.start)..own.start]);
+            }
+            let (mark, whole) = (spare.len(), stretch.as_ref().map_or(own.start, |stretch| stretch.start)..own.end);
+            match edit(rule, &mut self.search, &found, 1, spare, whole.len() + room) {
+                Ok(false) => {}
+                Ok(true) if spare.len() <= whole.len() + room => {
+                    self.counts.changed += 1;
+                    stretch = Some(whole);
+                }
+                Ok(true) | Err(Skip) => {
+                    self.counts.skipped += 1;
+                    spare.truncate(mark);
+                }
             }
         }
+        if !is_there && rule.path.ids.len() == 1 && add(rule, spare) {
+            stretch = (spare.len() <= room).then_some(out.len()..out.len());
+            *if stretch.is_some() { &mut self.counts.changed } else { &mut self.counts.skipped } += 1;
+        }
+        if let Some(stretch) = stretch {
+            splice(out, stretch, spare);
+        }
     }
+}
+
+/// As `Vec::splice`, which goes byte by byte.
+#[inline]
+fn splice(out: &mut Vec<u8>, old: Range<usize>, new: &[u8]) {
+    let (length, new_end) = (out.len(), old.start + new.len());
+    if new_end != old.end {
+        if new_end > old.end {
+            out.extend_from_slice(&new[old.len()..]);
+        }
+        out.copy_within(old.end..length, new_end);
+        out.truncate(length - old.end + new_end);
+    }
+    out[old.start..new_end].copy_from_slice(new);
 }
 
 /// `found` is the AVP at the first `depth` steps of the rule's path. If the rule changes it, what takes its place is

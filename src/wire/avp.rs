@@ -27,6 +27,21 @@ impl AvpId {
         self.0 as u32
     }
 
+    /// Whether it is one of the base protocol's that may name the sender or a node behind it, Origin-Host aside.
+    #[inline]
+    pub fn may_reveal_host(self) -> bool {
+        matches!(
+            self,
+            avp::ORIGIN_STATE_ID
+                | avp::FAILED_AVP
+                | avp::ERROR_MESSAGE
+                | avp::ROUTE_RECORD
+                | avp::REDIRECT_HOST
+                | avp::DESTINATION_HOST
+                | avp::ERROR_REPORTING_HOST
+        )
+    }
+
     /// The flags to send it with. M is clear where RFC 6733 §4.5 and TS 29.229 table 6.3.0.1 say so.
     #[inline]
     pub(super) fn flags(self) -> u8 {
@@ -120,13 +135,13 @@ impl<'a> Avps<'a> {
         self.filter(move |avp| avp.id == id)
     }
 
-    /// The next one that may be in the sieve, and how many bytes lie before it. Passing one over costs half as much as
-    /// reading it.
+    /// The next one whose code is `wanted`, whatever its vendor, and how many bytes lie before it. Passing one over
+    /// costs half as much as reading it.
     #[inline(always)]
-    pub fn next_in(&mut self, sieve: Sieve) -> Option<(usize, Avp<'a>)> {
+    pub fn next_where(&mut self, wanted: impl Fn(u32) -> bool) -> Option<(usize, Avp<'a>)> {
         let before = self.rest.len();
         while let (code, _, length @ 8..) = head(self.rest)?
-            && sieve.0 >> (code % 64) & 1 == 0
+            && !wanted(code)
         {
             self.rest = self.rest.get((length + 3) & !3..)?;
         }
@@ -160,11 +175,12 @@ impl<'a> Iterator for Avps<'a> {
     fn next(&mut self) -> Option<Avp<'a>> {
         let (code, flags, length) = head(self.rest)?;
         let (raw, rest) = self.rest.split_at_checked((length + 3) & !3).or_else(|| unpadded(self.rest, length))?;
+        let whole = &raw[..length];
         let (id, data) = if flags & VENDOR_FLAG == 0 {
-            (AvpId::base(code), raw.get(8..length)?)
+            (AvpId::base(code), whole.get(8..)?)
         } else {
-            let data = raw.get(12..length)?;
-            (AvpId::new(u32::from_be_bytes(*raw[8..].first_chunk()?), code), data)
+            let (header, data) = whole.split_first_chunk::<12>()?;
+            (AvpId::new(u32::from_be_bytes(header.as_chunks().0[2]), code), data)
         };
         self.rest = rest;
         Some(Avp { id, data, raw })
@@ -182,21 +198,4 @@ fn head(avps: &[u8]) -> Option<(u32, u8, usize)> {
 #[cold]
 fn unpadded(rest: &[u8], length: usize) -> Option<(&[u8], &[u8])> {
     (length <= rest.len()).then_some((rest, &[]))
-}
-
-/// A rough set of AVP ids: it holds those that were put in, and about one in 64 of the others for each.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Sieve(u64);
-
-impl Sieve {
-    pub const NONE: Sieve = Sieve(0);
-    pub const ALL: Sieve = Sieve(u64::MAX);
-
-    #[inline]
-    pub const fn with(self, ids: &[AvpId]) -> Sieve {
-        match ids {
-            [] => self,
-            [id, rest @ ..] => Sieve(self.0 | 1 << (id.code() % 64)).with(rest),
-        }
-    }
 }

@@ -1,6 +1,6 @@
 //! Copying a message with a few AVPs replaced or left out, and every other byte as it was.
 
-use super::{Avp, Avps, Sieve, Writer};
+use super::{Avp, Avps, Writer};
 
 /// What becomes of one AVP.
 #[derive(Clone, Copy)]
@@ -19,22 +19,20 @@ pub fn copy_avps<'e>(writer: &mut Writer, message: &[u8], mut decide: impl FnMut
         Edit::Remove => Some(&[][..]),
         Edit::Replace(avps) => Some(avps),
     };
-    edit_avps(writer, message, Sieve::ALL, replacement, |writer, _, avps| _ = writer.raw(avps));
+    edit_avps(writer, message, replacement, |writer, _, avps| _ = writer.raw(avps));
 }
 
-/// The same, but `write` takes the place of each AVP in the sieve that `pick` has something for. Each run of the others
-/// is copied in one piece.
+/// The same, but `write` takes the place of each AVP that `pick` has something for. Each run of the others is copied
+/// in one piece.
 #[inline]
 pub fn edit_avps<T>(
     writer: &mut Writer,
     message: &[u8],
-    sieve: Sieve,
     mut pick: impl FnMut(&Avp) -> Option<T>,
     mut write: impl FnMut(&mut Writer, &Avp, T),
 ) {
-    let (mut avps, mut run_start, mut offset) = (Avps::of(message), super::HEADER_LEN, super::HEADER_LEN);
-    while let Some((skipped, avp)) = avps.next_in(sieve) {
-        offset += skipped;
+    let (mut run_start, mut offset) = (super::HEADER_LEN, super::HEADER_LEN);
+    for avp in Avps::of(message) {
         if let Some(picked) = pick(&avp) {
             write(writer.raw(&message[run_start..offset]), &avp, picked);
             run_start = offset + avp.raw.len();

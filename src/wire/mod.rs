@@ -11,7 +11,7 @@ pub mod name;
 mod scan;
 mod writer;
 
-pub use avp::{Avp, AvpId, Avps, BadAvp, Sieve};
+pub use avp::{Avp, AvpId, Avps, BadAvp};
 pub use frame::{FrameError, Framer, frame_length};
 pub use header::{HEADER_LEN, Header, flags};
 pub use kind::{Direction, Kind};

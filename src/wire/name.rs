@@ -50,6 +50,10 @@ pub fn is_wildcard(pattern: &str) -> bool {
 /// `pattern` is a name, `*.suffix` or `*`.
 #[inline]
 pub fn matches(pattern: &str, name: &[u8]) -> bool {
+    pattern.as_bytes() == name || matches_loosely(pattern, name)
+}
+
+fn matches_loosely(pattern: &str, name: &[u8]) -> bool {
     let Some(suffix) = pattern.strip_prefix('*') else { return same_identity(pattern.as_bytes(), name) };
     let (suffix, name) = (without_dot(suffix.as_bytes()), without_dot(name));
     name.len().checked_sub(suffix.len()).is_some_and(|start| name[start..].eq_ignore_ascii_case(suffix))

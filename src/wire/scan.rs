@@ -33,6 +33,12 @@ impl Span {
         self.of(message).try_into().ok().map(u32::from_be_bytes)
     }
 
+    /// The bytes of the message before and after the AVP, which has no Vendor-Id.
+    #[inline]
+    pub fn around(self, message: &[u8]) -> (&[u8], &[u8]) {
+        (&message[..self.start as usize - 8], &message[(self.end as usize + 3) & !3..])
+    }
+
     /// Keeps the first of several, as the node behind us would.
     #[inline(always)]
     fn note(&mut self, message: &[u8], found: &Avp) {
@@ -128,6 +134,8 @@ pub struct AnswerScan {
     pub has_overload_report: bool,
     pub has_load: bool,
     pub has_drmp: bool,
+    /// Whether AVPs beside the reports and one plain Origin-Host may say something of the host that it is from.
+    pub may_reveal_host: bool,
 }
 
 impl AnswerScan {
@@ -142,12 +150,16 @@ impl AnswerScan {
                     let code = found.children().get(avp::EXPERIMENTAL_RESULT_CODE).and_then(|code| code.u32());
                     scan.outcome = code.map_or(Outcome::None, Outcome::Experimental);
                 }
-                avp::ORIGIN_HOST => scan.origin_host.note(message, &found),
+                avp::ORIGIN_HOST => {
+                    scan.may_reveal_host |= scan.origin_host.is_present() || found.header_len() != 8;
+                    scan.origin_host.note(message, &found);
+                }
                 avp::ORIGIN_REALM => scan.origin_realm.note(message, &found),
                 avp::OC_SUPPORTED_FEATURES => scan.supported_features.note(message, &found),
                 avp::OC_OLR => scan.has_overload_report = true,
                 avp::LOAD => scan.has_load = true,
                 avp::DRMP => scan.has_drmp = true,
+                id if id.may_reveal_host() => scan.may_reveal_host = true,
                 _ => {}
             }
         }

@@ -8,24 +8,10 @@ use crate::relay::plan::Plan;
 use crate::routing::uri_host;
 use crate::wire::codes::avp;
 use crate::wire::edit::edit_avps;
-use crate::wire::{Avp, AvpId, Header, Sieve, Writer, same_identity};
+use crate::wire::{Avp, AvpId, Header, Writer, same_identity};
 
 /// An alias can be longer than the names that it replaces. Text is cut off here, which bounds what a message gains.
 const MAX_TEXT: usize = 768;
-
-/// The AVPs that may give a server away.
-pub const TELLING: [AvpId; 10] = [
-    avp::ORIGIN_HOST,
-    avp::ORIGIN_STATE_ID,
-    avp::FAILED_AVP,
-    avp::ERROR_MESSAGE,
-    avp::ROUTE_RECORD,
-    avp::REDIRECT_HOST,
-    avp::DESTINATION_HOST,
-    avp::ERROR_REPORTING_HOST,
-    avp::OC_OLR,
-    avp::LOAD,
-];
 
 /// Hides names in one message.
 pub struct Mask<'a> {
@@ -55,21 +41,15 @@ pub fn request(plan: &Plan, alias: &str, own: [&[u8]; 2], out: &mut Vec<u8>, sta
     scratch.extend(out.drain(start..));
     let mask = &mut Mask::new(plan, Some(alias), own);
     Writer::message(out, Header::of(scratch), |avps| {
-        let sieve = Sieve::NONE.with(&TELLING).with(&RESTORED);
-        edit_avps(
-            avps,
-            scratch,
-            sieve,
-            |_| Some(()),
-            |avps, found, ()| match found.id {
-                // Whoever these name is on the pool's side.
-                avp::ROUTE_RECORD | avp::PROXY_INFO => {}
-                avp::SESSION_ID => mask.write_session(avps, found),
-                // It names the receiver.
-                avp::DESTINATION_HOST => _ = avps.raw(found.raw),
-                _ => mask.write(avps, found),
-            },
-        );
+        let pick = |found: &Avp| (Mask::concerns(found.id) || RESTORED.contains(&found.id)).then_some(());
+        edit_avps(avps, scratch, pick, |avps, found, ()| match found.id {
+            // Whoever these name is on the pool's side.
+            avp::ROUTE_RECORD | avp::PROXY_INFO => {}
+            avp::SESSION_ID => mask.write_session(avps, found),
+            // It names the receiver.
+            avp::DESTINATION_HOST => _ = avps.raw(found.raw),
+            _ => mask.write(avps, found),
+        });
         avps.bytes(avp::ROUTE_RECORD, alias);
     });
 }
@@ -83,19 +63,13 @@ impl<'a> Mask<'a> {
         Mask { plan, alias, own, load: None, written: 0 }
     }
 
-    /// Appends the AVP as it may be seen, if at all.
     #[inline]
-    pub fn write(&mut self, out: &mut Writer, found: &Avp) {
-        match (found.id, self.alias) {
-            (avp::ORIGIN_HOST, Some(alias)) if self.is_first(found.id) => {
-                _ = out.flagged(found.id, found.flags(), alias.as_bytes())
-            }
-            _ => self.write_rare(out, found),
-        }
+    pub fn concerns(id: AvpId) -> bool {
+        id.may_reveal_host() || matches!(id, avp::ORIGIN_HOST | avp::OC_OLR | avp::LOAD)
     }
 
-    #[inline(never)]
-    fn write_rare(&mut self, out: &mut Writer, found: &Avp) {
+    /// Appends the AVP as it may be seen, if at all.
+    pub fn write(&mut self, out: &mut Writer, found: &Avp) {
         let redirect = (found.id == avp::REDIRECT_HOST).then(|| self.cover(uri_host(found.data))).flatten();
         if let Some(alias) = redirect {
             // A client tries them in order, and the first stands for its whole pool.
@@ -110,9 +84,10 @@ impl<'a> Mask<'a> {
         };
         match found.id {
             // Each server has its own, and a change would mean that the alias has restarted (RFC 6733 §8.16).
-            avp::ORIGIN_STATE_ID | avp::ORIGIN_HOST => {}
-            avp::ERROR_REPORTING_HOST | avp::ERROR_MESSAGE | avp::LOAD if !self.is_first(found.id) => {}
-            avp::ERROR_REPORTING_HOST => _ = out.flagged(found.id, found.flags(), alias.as_bytes()),
+            avp::ORIGIN_STATE_ID => {}
+            avp::ORIGIN_HOST | avp::ERROR_REPORTING_HOST | avp::ERROR_MESSAGE | avp::LOAD
+                if !self.is_first(found.id) => {}
+            avp::ORIGIN_HOST | avp::ERROR_REPORTING_HOST => _ = out.flagged(found.id, found.flags(), alias.as_bytes()),
             avp::ERROR_MESSAGE if self.is_revealing(found.data) => self.write_text(out, found, None),
             avp::LOAD => {
                 let own = || found.children().get(avp::LOAD_VALUE)?.u64()?.try_into().ok();

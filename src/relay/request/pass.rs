@@ -1,7 +1,7 @@
 //! What of an answer is passed back (RFC 6733 §6.2.2).
 
 use super::answer::Answer;
-use super::hide::{self, Mask, RESTORED, TELLING};
+use super::hide::{self, Mask, RESTORED};
 use super::reports;
 use super::store::Held;
 use super::ticket::Ticket;
@@ -10,9 +10,7 @@ use crate::overload::load;
 use crate::relay::plan::Plan;
 use crate::wire::codes::{avp, result};
 use crate::wire::edit::{Edit, copy_avps, edit_avps};
-use crate::wire::{Avp, Avps, HEADER_LEN, Header, Outcome, Sieve, Writer, flags};
-
-const WHEN_HIDING: Sieve = Sieve::NONE.with(&TELLING).with(&RESTORED).with(&[avp::DRMP, avp::OC_SUPPORTED_FEATURES]);
+use crate::wire::{Avp, Avps, HEADER_LEN, Header, Outcome, Writer, flags};
 
 impl Answer<'_> {
     /// Appends it as the request's sender is to see it. `load` is that of the server's pool.
@@ -28,13 +26,20 @@ impl Answer<'_> {
             ..header
         };
         let has_reports = scan.supported_features.is_present() || scan.has_overload_report || scan.has_load;
-        let is_hiding = self.from.profile.is_hidden
-            || held.ticket.is_hidden
-            || scan.outcome == Outcome::Result(result::REDIRECT_INDICATION);
-        if !(has_reports || is_hiding || scan.has_drmp && !self.from.profile.trust_priority) {
-            return Writer::message(out, header, |avps| {
-                avps.raw(&self.message[HEADER_LEN..]);
-            });
+        let needs_edits = has_reports || held.ticket.is_hidden || scan.has_drmp && !self.from.profile.trust_priority;
+        let alias = hide::alias_between(plan, &self.from.profile, &held.ticket.sender);
+        let is_redirect = scan.outcome == Outcome::Result(result::REDIRECT_INDICATION);
+        match alias {
+            _ if needs_edits || is_redirect => {}
+            None => return Writer::message(out, header, |avps| _ = avps.raw(&self.message[HEADER_LEN..])),
+            // Most answers name their server only once, and need no second walk.
+            Some(alias) if scan.origin_host.is_present() && !scan.may_reveal_host => {
+                let (before, after) = scan.origin_host.around(self.message);
+                return Writer::message(out, header, |avps| {
+                    _ = avps.raw(&before[HEADER_LEN..]).bytes(avp::ORIGIN_HOST, alias).raw(after)
+                });
+            }
+            Some(_) => {}
         }
         features.clear();
         let chosen = Features::parse(scan.supported_features.of(self.message));
@@ -42,7 +47,7 @@ impl Answer<'_> {
             let host = doic.takes_peer_reports.then_some(plan.settings.host.as_str());
             chosen.write_choice(&mut Writer::new(features), host);
         }
-        Writer::message(out, header, |avps| match is_hiding {
+        Writer::message(out, header, |avps| match alias.is_some() || held.ticket.is_hidden || is_redirect {
             true => self.copy_hidden(avps, plan, held, load, features),
             false => copy_avps(avps, self.message, |found| self.decide(found, &held.ticket, features)),
         });
@@ -54,15 +59,15 @@ impl Answer<'_> {
         let alias = hide::alias_between(plan, &self.from.profile, &ticket.sender);
         let mut mask = Mask::new(plan, alias, [self.from.name.as_bytes(), self.scan.origin_host.of(self.message)]);
         mask.load = load;
-        let pick = |found: &Avp| match found.id {
-            avp::ORIGIN_HOST => Some(Edit::Keep),
-            id if RESTORED.contains(&id) => ticket.is_hidden.then_some(Edit::Remove),
-            _ => Some(self.decide(found, ticket, features)),
+        let pick = |found: &Avp| match self.decide(found, ticket, features) {
+            _ if ticket.is_hidden && RESTORED.contains(&found.id) => Some(Edit::Remove),
+            Edit::Keep => Mask::concerns(found.id).then_some(Edit::Keep),
+            edit => Some(edit),
         };
         if ticket.is_hidden {
             request.get(avp::SESSION_ID).inspect(|session| _ = avps.raw(session.raw));
         }
-        edit_avps(avps, self.message, WHEN_HIDING, pick, |avps, found, edit| match edit {
+        edit_avps(avps, self.message, pick, |avps, found, edit| match edit {
             Edit::Keep => mask.write(avps, found),
             Edit::Remove => {}
             Edit::Replace(other) => _ = avps.raw(other),

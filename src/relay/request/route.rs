@@ -43,7 +43,7 @@ pub struct Router {
 }
 
 impl Router {
-    #[inline]
+    #[inline(always)]
     pub fn prepare(&mut self, plan: &Plan, sender: &[u8], kind: Kind, message: &[u8], scan: &RequestScan) -> Routing {
         let realm = scan.destination_realm.of(message);
         let route =
@@ -56,7 +56,7 @@ impl Router {
     }
 
     /// Sets the ticket's target. The user's row is looked up even if the request names its host, for its priority.
-    #[inline]
+    #[inline(always)]
     pub fn route(
         &mut self,
         turn: &mut Turn,
@@ -76,7 +76,7 @@ impl Router {
         self.route(turn, request, &routing).1.map_or_else(Next::from, |()| Next::Locate)
     }
 
-    #[inline]
+    #[inline(always)]
     fn set_target(
         &mut self,
         plan: &Plan,
@@ -172,7 +172,7 @@ fn within(plan: &Plan, pool: PoolId, ticket: &mut Ticket, route: Result<usize, N
     })
 }
 
-#[inline]
+#[inline(always)]
 fn by_realm(
     plan: &Plan,
     ticket: &mut Ticket,
