@@ -6,6 +6,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use diagate::internals::relay::*;
+use diagate::internals::rewrite::{Change, Messages, Path, Rule, Value};
 use diagate::internals::routing::{Action, Balance, RouteSettings};
 use diagate::internals::subscribers::{Table, table_from_csv};
 use diagate::internals::time::Time;
@@ -14,12 +15,26 @@ use diagate::internals::wire::{AvpId, Avps, Header, Writer, flags, frame_length}
 
 /// Three servers, another instance, and two clients.
 const PEERS: [&str; 6] = ["hss1", "hss2", "slf", "dra2", "cscf1", "cscf2"];
-const WORDS: [&str; 12] =
-    ["hss1", "hss2", "slf", "dra2", "cscf1", "cscf2", "dra", "home", "away", "sip:a@home", "tel:+4930", "aaa://hss2"];
+const WORDS: [&str; 14] = [
+    "hss",
+    "cscf1.:1",
+    "hss1",
+    "hss2",
+    "slf",
+    "dra2",
+    "cscf1",
+    "cscf2",
+    "dra",
+    "home",
+    "away",
+    "sip:a@home",
+    "tel:+4930",
+    "aaa://hss2",
+];
 const NUMBERS: [u32; 12] = [0, 1, 2, 6, 50, 100, 2001, 3002, 3004, 3006, 5012, u32::MAX];
-const BASE_CODES: [u32; 26] = [
-    1, 258, 260, 261, 262, 263, 264, 268, 273, 282, 283, 284, 292, 293, 296, 297, 298, 301, 621, 622, 623, 624, 625,
-    626, 627, 650,
+const BASE_CODES: [u32; 30] = [
+    1, 258, 260, 261, 262, 263, 264, 268, 273, 278, 279, 281, 282, 283, 284, 292, 293, 294, 296, 297, 298, 301, 621,
+    622, 623, 624, 625, 626, 627, 650,
 ];
 const MORE_CODES: [u32; 5] = [648, 649, 651, 652, 670];
 const CODES_3GPP: [u32; 8] = [601, 614, 623, 634, 637, 650, 700, 701];
@@ -32,15 +47,38 @@ fn settings() -> Settings {
         pool: Some(pool.into()),
         ..RouteSettings::default()
     };
-    let second = ClientSettings { action: Some(Action::Redirect), trust_priority: false, ..ClientSettings::new("*") };
+    let rule = |to, messages, path, change| {
+        Arc::new(Rule::new(to, messages, Vec::new(), Path::parse(path).unwrap(), change).unwrap())
+    };
+    let second = ClientSettings {
+        action: Some(Action::Redirect),
+        trust_priority: false,
+        speaks_for: Some(vec!["away".into()]),
+        ..ClientSettings::new("*")
+    };
     let mut settings = Settings {
-        clients: vec![ClientSettings::new("cscf1"), second],
+        clients: vec![ClientSettings { connections: 2, ..ClientSettings::new("cscf1") }, second],
         pools: vec![
-            PoolSettings { balance: Balance::Identity, divert: true, ..PoolSettings::new("east", east) },
+            PoolSettings {
+                balance: Balance::Identity,
+                divert: true,
+                alias: Some("hss".into()),
+                ..PoolSettings::new("east", east)
+            },
             PoolSettings::new("far", vec![ServerSettings { agent: true, ..server("slf") }]),
         ],
         instances: vec![server("dra2")],
         routes: vec![RouteSettings { table: Some(0), ..route(Some("home"), "east") }, route(None, "far")],
+        rewrites: vec![
+            rule("east", Messages::Requests, "User-Identity/MSISDN", Change::Set(Value::Text("odd".into()))),
+            rule(
+                "far",
+                Messages::Requests,
+                "User-Name",
+                Change::Replace { pattern: "(.)".into(), text: "$1$1".into() },
+            ),
+            rule("*", Messages::Answers, "OC-OLR/OC-Sequence-Number", Change::Remove),
+        ],
         ..Settings::new("dra", "home")
     };
     (settings.limits.max_message, settings.limits.max_pending) = (4096, 8);
