@@ -115,11 +115,12 @@ impl Plan {
     }
 }
 
-/// Kamailio does not take the relay id to cover anything, so a route for all applications names those that we know.
+/// Kamailio does not take the relay id to cover anything, so a route for all applications names an HSS's. Naming more
+/// would draw requests that it sends to its other peers, such as a PCRF.
 fn routed_applications(settings: &Settings) -> Vec<u32> {
-    let known = application::NAMED.map(|(_, id)| id);
+    const USUAL: &[u32] = &[application::CX, application::SH, application::S6A];
     let mut applications = vec![application::RELAY];
-    for &id in settings.routes.iter().flat_map(|route| route.applications.as_deref().unwrap_or(&known)) {
+    for &id in settings.routes.iter().flat_map(|route| route.applications.as_deref().unwrap_or(USUAL)) {
         if !applications.contains(&id) {
             applications.push(id);
         }
