@@ -187,6 +187,19 @@ fn the_greater_name_wins_an_election_and_closes_the_connection_that_it_opened() 
 }
 
 #[test]
+fn a_server_that_concedes_an_election_before_its_cer_has_come_is_let_in() {
+    let port = Port::listening();
+    let relay = Relay::start(&east("", &[("abc", &port)]));
+    let (mut dialled, mut dialling) = (port.accept("abc"), relay.dial("abc"));
+    let concession = dialled.receive().answer("abc", 4003);
+    dialled.send(&concession);
+    dialled.assert_closed();
+    assert_eq!(dialling.greet().result(), 2001);
+    let _hss = dialling.serve();
+    assert_eq!(relay.client("cscf").ask(&Message::cx(UAR, "alice")).outcome(), ("abc", 2001));
+}
+
+#[test]
 fn a_second_connection_replaces_a_dead_one_but_not_a_live_one() {
     let relay = Relay::start("workers = 2");
     let mut half_open = relay.client("cscf");

@@ -9,7 +9,7 @@ use crate::peer::Ending;
 use crate::relay::observe::stats::Closure;
 use crate::relay::turn::Turn;
 use crate::routing::ServerId;
-use crate::wire::codes::disconnect_cause;
+use crate::wire::codes::{disconnect_cause, result};
 
 /// Beyond the longest timeout, how long a peer that we want to leave can hold us up.
 pub(super) const LEAVING_MARGIN: Duration = Duration::from_secs(1);
@@ -29,6 +29,12 @@ impl Peers {
     }
 
     pub(super) fn end(&mut self, turn: &mut Turn, id: ConnectionId, ending: &Ending) {
+        if let Ending::Refused { code: result::ELECTION_LOST, .. } = ending
+            && let Some(ours) = self.connections.get(id)
+            && let Some(server) = ours.server
+        {
+            self.servers[server].dialler.handle_concession(ours);
+        }
         match describe(ending) {
             (Closure::Watchdog, why) => self.close(turn, id, Closure::Watchdog, &why),
             (closure, why) => self.close_when_answered(turn, id, closure, &why),

@@ -124,10 +124,8 @@ impl Peers {
         // If none is ours, a reload has just given them to another worker.
         let (mut seats, mut rejection) = (Vec::new(), Rejection::Duplicate);
         for (plan, server) in claimed.iter().filter_map(|&plan| Some((plan, self.servers.get(plan.id)?))) {
-            let ours = server.dialler.awaited().and_then(|ours| self.connections.get(ours));
-            let opening = match ours.filter(|ours| ours.link.remote.ip() == link.remote.ip()).map(|ours| &ours.opening)
-            {
-                Some(Opening::Dialled(address)) => Opening::Elected(address.clone()),
+            let opening = match server.dialler.rival(&self.connections) {
+                Some((ip, Opening::Dialled(address))) if ip == link.remote.ip() => Opening::Elected(address.clone()),
                 _ if contender.server == Some(plan.id) => contender.opening.clone(),
                 _ => Opening::Accepted,
             };

@@ -1,8 +1,9 @@
 //! Connecting to servers, and again after they are lost.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
-use super::connection::{ConnectionId, Link, Opening};
+use super::connection::{Connection, ConnectionId, Connections, Link, Opening};
 use super::entry::Entry;
 use super::server::Tenure;
 use super::{Effect, Peers};
@@ -30,6 +31,8 @@ pub struct Dialler {
     lost: Time,
     had_connection: bool,
     last_error: Option<String>,
+    /// Where our last CER was turned down in favour of the server's own, and how that connection had come about.
+    conceded: Option<(IpAddr, Opening)>,
 }
 
 #[derive(Clone)]
@@ -52,6 +55,7 @@ impl Dialler {
             lost: now,
             had_connection: false,
             last_error: None,
+            conceded: None,
         }
     }
 
@@ -62,6 +66,18 @@ impl Dialler {
     /// Our own connection, while its CER is unanswered.
     pub fn awaited(&self) -> Option<ConnectionId> {
         if let Dial::AwaitingCea(connection) = self.state { Some(connection) } else { None }
+    }
+
+    /// The other end of our own connection, while a CER from there belongs to an election.
+    pub fn rival<'a>(&'a self, connections: &'a Connections) -> Option<(IpAddr, &'a Opening)> {
+        let ours = self.awaited().and_then(|ours| connections.get(ours));
+        let conceded = self.conceded.as_ref().map(|(ip, opening)| (*ip, opening));
+        ours.map(|ours| (ours.link.remote.ip(), &ours.opening)).or(conceded)
+    }
+
+    /// The server's 4003 can overtake its CER, so the election stands until the next dial has ended.
+    pub fn handle_concession(&mut self, ours: &Connection) {
+        self.conceded = Some((ours.link.remote.ip(), ours.opening.clone()));
     }
 
     pub fn is_dialling(&self) -> bool {
@@ -96,7 +112,7 @@ impl Dialler {
         if !self.had_connection {
             self.expected_until = now;
         }
-        (self.state, self.last_error) = (Dial::Waiting { until: now }, None);
+        (self.state, self.last_error, self.conceded) = (Dial::Waiting { until: now }, None, None);
         std::mem::replace(&mut self.had_connection, true)
     }
 
@@ -124,7 +140,7 @@ impl Peers {
     ) -> Option<ConnectionId> {
         let server = self.servers.get_mut(id)?;
         let Dial::Connecting(address) = server.dialler.state.clone() else { return None };
-        server.dialler.state = Dial::Waiting { until: turn.now };
+        (server.dialler.state, server.dialler.conceded) = (Dial::Waiting { until: turn.now }, None);
         let is_wanted = server.tenure == Tenure::Ours && address == server.plan.settings.address;
         if server.connection.is_some() || !is_wanted || self.shutting_down {
             turn.timers.review_by(turn.now);
