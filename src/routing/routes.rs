@@ -12,7 +12,7 @@ pub enum NoRoute {
 
 /// The index of the route that describes the realm most closely and takes the application; of equals, the first.
 /// Only routes that are `open` to the request count.
-#[inline]
+#[inline(always)]
 pub fn find_route(
     routes: &[RouteSettings],
     realm: &[u8],

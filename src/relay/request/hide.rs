@@ -27,9 +27,12 @@ pub struct Mask<'a> {
 }
 
 /// The alias that the sender's messages have when they go to this receiver.
-#[inline]
+#[inline(always)]
 pub fn alias_between<'a>(plan: &'a Plan, sender: &Profile, receiver: &Profile) -> Option<&'a str> {
-    let alias = plan.alias_of(sender.server.filter(|_| sender.is_hidden)?)?;
+    if !sender.is_hidden {
+        return None;
+    }
+    let alias = plan.alias_of(sender.server?)?;
     let is_inside = receiver.is_hidden && receiver.server.and_then(|id| plan.alias_of(id)) == Some(alias);
     (!is_inside).then_some(alias)
 }

@@ -65,7 +65,10 @@ impl Router {
     ) -> (Option<Found>, Result<(), Reason>) {
         let row = self.look_up(turn, request, routing);
         request.ticket.generation = turn.plan.generation;
-        (row, check(turn.plan, request).and_then(|()| self.set_target(turn.plan, request, routing.route, row)))
+        match check(turn.plan, request) {
+            Ok(()) => (row, self.set_target(turn.plan, request, routing.route, row)),
+            refusal => (row, refusal),
+        }
     }
 
     /// For a request that needs a server after a reload.
@@ -144,7 +147,7 @@ fn table_of(plan: &Plan, route: Result<usize, NoRoute>) -> Option<(usize, &Table
 }
 
 /// Whether it can be relayed at all.
-#[inline]
+#[inline(always)]
 fn check(plan: &Plan, request: &Request) -> Result<(), Reason> {
     let (message, scan) = (request.message, request.scan);
     let header = Header::of(message);
