@@ -1,6 +1,8 @@
 //! Random reports, redirects, errors, reloads and shutdowns in one realm, beside a sound pool in another. Every request
 //! is followed to every server that it reaches. `DIAGATE_SEED=n` replays one seed; `DIAGATE_SEEDS=n` runs so many.
 
+mod obedience;
+
 use std::collections::HashMap;
 use std::panic::catch_unwind;
 use std::time::Duration;
@@ -13,13 +15,15 @@ use diagate::internals::wire::codes::{application, avp, command, feature, report
 use diagate::internals::wire::{Avps, Header, Writer};
 use fastrand::Rng;
 
+use self::obedience::{Obedience, offer_as};
 use crate::rig;
 use crate::scene::{Report, SUCCESS, Scene, WEST, code, host, offer, server};
 
 const TROUBLED: [&str; 3] = ["hss1", "hss2", "slf"];
 const SOUND: [&str; 2] = ["west1", "west2"];
-/// The second obeys reports itself. The third sends what even a sound server fails or ignores.
-const CLIENTS: [&str; 3] = ["cscf", "obedient", "faulty"];
+/// The second obeys reports itself, and the third peer reports too. The last sends what even a sound server fails or
+/// ignores.
+const CLIENTS: [&str; 4] = ["cscf", "obedient", "obedient-peer", "faulty"];
 /// In seconds. A report lasts 3 s at most, so all that follows it has had 10 s.
 const STEP: f64 = 0.02;
 const TURMOIL: f64 = 4.0;
@@ -55,6 +59,8 @@ struct Run {
     random: Rng,
     moods: [Mood; TROUBLED.len()],
     fates: HashMap<u32, Fate>,
+    obedience: HashMap<&'static str, Obedience>,
+    held_back: u32,
     faults: u64,
     last_fault: Time,
     /// The percentage of the realm report that was delivered last, and until when nothing else can be in force.
@@ -94,13 +100,26 @@ impl Run {
         let (is_sound, user) = (client == "faulty" || self.random.bool(), self.random.u8(..20));
         let command =
             pick(&mut self.random, &[command::USER_AUTHORIZATION, command::LOCATION_INFO, command::PROFILE_UPDATE]);
+        let realm = if is_sound { WEST } else { rig::REALM };
+        let application = if command == command::PROFILE_UPDATE { application::SH } else { application::CX };
+        if self
+            .obedience
+            .get(client)
+            .is_some_and(|it| it.holds_back(application, realm, self.scene.now, &mut self.random))
+        {
+            assert!(!is_sound, "{client} was asked to hold back a request for the sound pool");
+            self.held_back += 1;
+            return;
+        }
         let is_covered = client == "cscf" && command != command::PROFILE_UPDATE;
         let cut = self.cut.filter(|&(_, until)| is_covered && self.scene.now < until).map(|(percent, _)| percent);
         let id = self.scene.request(client, command, |avps| {
             avps.bytes(avp::USER_NAME, format!("user{user}"));
-            avps.bytes(avp::DESTINATION_REALM, if is_sound { WEST } else { rig::REALM });
-            if client == "obedient" {
-                offer(avps, feature::LOSS);
+            avps.bytes(avp::DESTINATION_REALM, realm);
+            match client {
+                "obedient" => offer(avps, feature::LOSS),
+                "obedient-peer" => offer_as(client, avps, feature::LOSS | feature::PEER_REPORT),
+                _ => {}
             }
         });
         let may_repeat = self.scene.settings.pools[0].resend != Resend::None;
@@ -193,10 +212,11 @@ impl Run {
     fn judge(&mut self, answer: &[u8]) {
         let fate = self.fates.get_mut(&Header::of(answer).end_to_end).expect("a client sent it");
         assert_eq!(fate.result.replace(code(answer)), None, "a second answer");
+        self.obedience.entry(fate.client).and_modify(|client| client.read(answer, self.scene.now));
         let why = Avps::of(answer).get(avp::ERROR_MESSAGE).map(|why| String::from_utf8_lossy(why.data).into_owned());
         let is_thinned = why.as_ref().is_some_and(|why| why.contains("realm's overload report"));
         assert!(
-            !is_thinned || fate.client != "obedient",
+            !is_thinned || !self.obedience.contains_key(fate.client),
             "the client and the relay both obey a realm report: {:?}",
             fate.reached
         );
@@ -227,8 +247,20 @@ fn simulate(seed: u64) {
     let mut scene = Scene::with(settings(&mut random, resend), "", random.usize(1..=3));
     CLIENTS[1..].iter().for_each(|client| scene.connect(client, application::RELAY));
     let (moods, fates) = ([Mood::Serves; 3], HashMap::new());
-    let run = &mut Run { scene, random, moods, fates, faults: 0, last_fault: Time::ZERO, cut: None, is_ending: false };
-    let traffic = |run: &mut Run| CLIENTS[..2].iter().for_each(|client| run.ask(client));
+    let obedience = CLIENTS[1..3].iter().map(|&client| (client, Obedience::default())).collect();
+    let run = &mut Run {
+        scene,
+        random,
+        moods,
+        fates,
+        obedience,
+        held_back: 0,
+        faults: 0,
+        last_fault: Time::ZERO,
+        cut: None,
+        is_ending: false,
+    };
+    let traffic = |run: &mut Run| CLIENTS[..3].iter().for_each(|client| run.ask(client));
     let turmoil = |run: &mut Run| {
         traffic(run);
         run.ask("faulty");
@@ -248,9 +280,10 @@ fn simulate(seed: u64) {
         };
         run.scene.reload(servers);
         run.run_for(RECOVERY, traffic);
-        let before = run.fates.keys().copied().max().unwrap();
+        let (before, held_back) = (run.fates.keys().copied().max().unwrap(), run.held_back);
         run.run_for(1.0, traffic);
         assert!(run.fates.iter().all(|(&id, fate)| id <= before || fate.result == SUCCESS), "refusals go on");
+        assert_eq!(run.held_back, held_back, "a client is still asked for less");
     }
     // Requests are pending, queued and on their way as the relay is told to end.
     traffic(run);
@@ -261,10 +294,14 @@ fn simulate(seed: u64) {
     assert!(run.scene.is_finished() && run.fates.values().all(|fate| fate.result.is_some()), "a request got no answer");
 }
 
+fn for_each_seed(count: u64, check: fn(u64)) {
+    let number = |name| std::env::var(name).ok().map(|value: String| value.parse::<u64>().expect("a number"));
+    let seeds = number("DIAGATE_SEED").map_or(0..number("DIAGATE_SEEDS").unwrap_or(count), |seed| seed..seed + 1);
+    let failed: Vec<u64> = seeds.filter(|&seed| catch_unwind(|| check(seed)).is_err()).take(10).collect();
+    assert!(failed.is_empty(), "replay each of {failed:?} with DIAGATE_SEED=n cargo test --test core turmoil");
+}
+
 #[test]
 fn rules_hold_for_every_attempt_and_nobody_is_blamed_for_another() {
-    let number = |name| std::env::var(name).ok().map(|value: String| value.parse::<u64>().expect("a number"));
-    let seeds = number("DIAGATE_SEED").map_or(0..number("DIAGATE_SEEDS").unwrap_or(500), |seed| seed..seed + 1);
-    let failed: Vec<u64> = seeds.filter(|&seed| catch_unwind(|| simulate(seed)).is_err()).take(10).collect();
-    assert!(failed.is_empty(), "replay each of {failed:?} with DIAGATE_SEED=n cargo test --test core turmoil");
+    for_each_seed(500, simulate);
 }
