@@ -19,11 +19,11 @@ impl Peers {
             // With our requests answered, more input could only be further requests of its own.
             busy.is_held = busy.pending.len() == 0;
             // Requests that it ignores must not hold up its pool until they time out.
-            let ids = busy.pending.ids();
+            let ids = if busy.pending.awaited() == 0 { busy.pending.ids() } else { Vec::new() };
             let is_old = |&id: &u32| {
                 busy.pending.get(id).and_then(|slot| slot.place).is_none_or(|place| turn.now > place.sent + QUIET)
             };
-            if busy.pending.awaited() == 0 && ids.iter().all(is_old) {
+            if ids.iter().all(is_old) {
                 let left = |hop_by_hop| Task::Overdue { connection: busy.id, hop_by_hop, why: Overdue::LeftBehind };
                 turn.agenda.extend(ids.into_iter().map(left));
             }
