@@ -48,6 +48,8 @@ impl Sort {
 pub enum Evidence {
     Works,
     Fails,
+    /// A protocol error, which a sound server gives the wrong request too.
+    Rejects,
     None,
 }
 
@@ -85,6 +87,8 @@ struct Run {
     length: u32,
     client: u32,
     has_several_clients: bool,
+    /// While nothing but the requests themselves need explain the failures: their sort.
+    excuse: Option<Sort>,
 }
 
 #[derive(Debug)]
@@ -138,6 +142,15 @@ impl Health {
             && (run.has_several_clients || !has_witness)
     }
 
+    /// Requests that may be at fault for the present failures, unless another server serves them.
+    pub fn excuse(&self) -> Option<Sort> {
+        self.run.as_ref().filter(|run| !run.has_several_clients && !self.is_ejected())?.excuse
+    }
+
+    pub fn has_served(&self, sort: Sort) -> bool {
+        self.served[sort.slot()] == Some(sort)
+    }
+
     /// To be asked often. `quiet` is how long a silence may last.
     pub fn judge_silence(&mut self, is_awaited: bool, quiet: Duration, now: Time) -> Silence {
         self.waiting = self.waiting.filter(|_| is_awaited);
@@ -177,7 +190,7 @@ impl Health {
     #[inline]
     pub fn handle_answer(&mut self, evidence: Evidence, sort: Sort, now: Time) -> bool {
         if evidence != Evidence::Works {
-            self.count_failure(sort, u32::from(evidence == Evidence::Fails), now);
+            self.count_failure(sort, evidence, u32::from(evidence != Evidence::None), now);
             return false;
         }
         self.served[sort.slot()] = Some(Sort { is_repeat: false, ..sort });
@@ -198,7 +211,7 @@ impl Health {
     pub fn handle_unanswered(&mut self, sort: Sort, sent: Time) {
         // Some servers ignore the commands that they lack, and those are seldom Cx.
         let counts = self.last_served.is_some() || sort.kind.is_cx() || sort.kind == Kind::S6a;
-        self.count_failure(sort, if counts { UNANSWERED } else { 0 }, sent);
+        self.count_failure(sort, Evidence::Fails, if counts { UNANSWERED } else { 0 }, sent);
     }
 
     pub fn eject(&mut self, now: Time, rng: &mut fastrand::Rng) {
@@ -209,12 +222,16 @@ impl Health {
         (self.waiting, self.run) = (None, None);
     }
 
-    fn count_failure(&mut self, sort: Sort, weight: u32, now: Time) {
-        // With no recent success, nothing tells the server's fault from the request's, and no user is there to move.
+    fn count_failure(&mut self, sort: Sort, evidence: Evidence, weight: u32, now: Time) {
+        // With no recent success, it may be failing requests that it has had no chance to serve.
         let is_untried = self.last_served.is_none_or(|(at, _)| now > at + WITNESS_MEMORY);
-        if weight > 0 && !sort.is_repeat && (is_untried || self.served[sort.slot()] == Some(sort)) {
-            let run =
-                self.run.get_or_insert(Run { since: now, length: 0, client: sort.client, has_several_clients: false });
+        if weight > 0 && !sort.is_repeat && (is_untried || self.has_served(sort)) {
+            // One that has never served anybody, and owns to the trouble, has no user to lose by a move.
+            let is_to_blame = self.has_served(sort) || self.last_served.is_none() && evidence == Evidence::Fails;
+            let first =
+                Run { since: now, length: 0, client: sort.client, has_several_clients: false, excuse: Some(sort) };
+            let run = self.run.get_or_insert(first);
+            run.excuse = run.excuse.filter(|_| !is_to_blame);
             run.length = run.length.saturating_add(weight);
             run.has_several_clients |= sort.client != run.client;
         } else if let Some(ejection) = &mut self.ejection {

@@ -51,6 +51,31 @@ fn errors_that_one_client_draws_move_nobody() {
 }
 
 #[test]
+fn errors_from_an_idle_server_eject_it_only_if_a_sibling_serves_such_requests() {
+    for (idle, error, sibling, is_ejected) in [
+        (None, 3001, 3001, false),
+        (None, 3002, 3002, false),
+        (Some(70.0), 3002, 3002, false),
+        (Some(70.0), 5012, 5012, false),
+        (None, 3002, 2001, true),
+        (None, 5012, 2001, true),
+    ] {
+        let scene = &mut failover();
+        scene.connect("faulty", application::CX);
+        if let Some(seconds) = idle {
+            reached(scene);
+            scene.wait(seconds);
+        }
+        for _ in 0..100 {
+            scene.request("faulty", UAR, plain);
+            scene.serve(|name, _, _| Some(if name == "hss1" { error } else { sibling }));
+            scene.wait(0.04);
+        }
+        assert_eq!(ejections(scene, "hss1") > 0, is_ejected, "{idle:?} {error} {sibling}");
+    }
+}
+
+#[test]
 fn one_unanswered_request_ejects_no_server_that_answers_watchdogs() {
     let scene = &mut failover();
     for command in [UAR, command::SUBSCRIBE_NOTIFICATIONS, UAR] {

@@ -48,7 +48,7 @@ impl Peers {
         }
         if is_withdrawn {
             server.give_up_queue(turn);
-        } else if server.health.is_failing(turn.now) {
+        } else if self.is_failing(id, turn.now) {
             self.eject(turn, id, "fails every request");
         }
         self.offer_room(turn, id);
@@ -86,10 +86,18 @@ impl Peers {
         match server.health.judge_silence(connection.pending.len() > 0, quiet, turn.now) {
             Silence::Suspicious => self.probe(turn, link),
             Silence::Dead => self.abandon(turn, id, "has stopped answering"),
-            Silence::Harmless if !server.health.is_failing(turn.now) => {}
+            Silence::Harmless if !self.is_failing(id, turn.now) => {}
             Silence::Harmless if has_overdue => self.abandon(turn, id, "answers only watchdogs"),
             Silence::Harmless => drop(self.eject(turn, id, "fails every request")),
         }
+    }
+
+    #[inline]
+    fn is_failing(&self, id: ServerId, now: Time) -> bool {
+        let Server { health, plan, .. } = &self.servers[id];
+        let siblings = || plan.pool.servers.iter().filter_map(|&other| self.servers.get(other));
+        health.is_failing(now)
+            && health.excuse().is_none_or(|sort| siblings().any(|other| other.health.has_served(sort)))
     }
 
     /// Ejects a server that will not answer what it has either.

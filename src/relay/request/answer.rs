@@ -93,7 +93,7 @@ impl<'a> Answer<'a> {
             Outcome::Result(result::TOO_BUSY) if self.overtakes => (Failure, Evidence::None),
             Outcome::Result(result::TOO_BUSY | result::UNABLE_TO_COMPLY) => (Failure, Evidence::Fails),
             Outcome::Result(result::REDIRECT_INDICATION) => (Denial, Evidence::Works),
-            Outcome::Result(3000..4000) => (Denial, Evidence::Fails),
+            Outcome::Result(3000..4000) => (Denial, Evidence::Rejects),
             _ => (Denial, Evidence::Works),
         }
     }
