@@ -16,8 +16,8 @@ const VALIDITY: Duration = Duration::from_secs(3);
 /// The client is asked to leave this much more than is served. The relay then makes the last choice, since it knows
 /// whose registration is under way.
 const SURPLUS: f32 = 1.25;
-/// It also leaves this many standard deviations of what is served, or chance would let a small server fall idle.
-const DEVIATIONS: f32 = 3.5;
+/// And at least this many standard deviations more, or chance would let a small server fall idle.
+const DEVIATIONS: f32 = 4.5;
 /// One period may refuse the backlog of many, so it cannot lower the share by more than this factor.
 const STEEPEST_FALL: f32 = 0.7;
 /// Growth per period once nothing is refused: from the deepest cut to none in 1.5 s.
@@ -104,7 +104,7 @@ impl Reporter {
         self.groups.retain(|tally| now < tally.last_seen + GROUP_MEMORY);
         for tally in self.groups.iter_mut().filter(|tally| known.is_some() && tally.answered > 0) {
             let served = (tally.answered - tally.refused) as f32;
-            let wanted = (SURPLUS * served + DEVIATIONS * served.sqrt()) / tally.answered as f32;
+            let wanted = (SURPLUS * served).max(served + DEVIATIONS * served.sqrt()) / tally.answered as f32;
             tally.passing = match tally.refused {
                 0 if elapsed >= VALIDITY => 1.0,
                 0 => self.passing.max(tally.passing) * RECOVERY,

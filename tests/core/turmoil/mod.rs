@@ -181,7 +181,8 @@ impl Run {
                     let is_fresh = report.number == *faults && now - *last_fault < Duration::from_millis(800);
                     let counts =
                         is_fresh && is_alone && is_trusted(name) && Header::of(request).application == application::CX;
-                    if is_cut && counts && fate.client == "cscf" && fate.result.is_none() {
+                    // The relay may have stopped waiting for a request that it has sent elsewhere too.
+                    if is_cut && counts && fate.client == "cscf" && fate.result.is_none() && fate.reached.len() == 1 {
                         cut.get_or_insert((report.amount, now + Duration::from_millis(100)));
                     }
                 }
