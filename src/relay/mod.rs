@@ -120,7 +120,10 @@ impl Relay {
 
     pub fn handle_timeout(&mut self, now: Time) {
         if self.timers.take_tick(self.requests.in_flight() > 0, now) {
-            self.turn(now, |peers, _, turn| peers.tick(turn));
+            self.turn(now, |peers, requests, turn| {
+                peers.tick(turn);
+                requests.exchange_limits(turn, peers);
+            });
         }
         if self.timers.is_expiry_due(now) {
             self.turn(now, |peers, requests, turn| requests.expire(turn, peers));

@@ -264,3 +264,33 @@ fn an_emergency_at_one_instance_covers_the_users_next_step_at_another() {
     second.write("dra2", Header::of(&note), |avps| _ = avps.raw(state.raw));
     assert_eq!(level_of_mar(second), Some(2));
 }
+
+#[test]
+fn a_full_server_gets_the_limit_of_the_instance_whose_name_sorts_first() {
+    let mut settings = rig::settings();
+    settings.pools[0].servers.truncate(1);
+    settings.instances = ["a", "z"].map(|name| ServerSettings { agent: true, ..server(name) }).into();
+    let scene = &mut Scene::new(settings);
+    // The server takes 10 ms for each request, and is offered twice that many.
+    let overload = |scene: &mut Scene, steps| {
+        for _ in 0..steps {
+            (0..2).for_each(|_| _ = scene.request("cscf", UAR, plain));
+            scene.wait(0.01);
+            let request = scene.peer("hss1").inbox.remove(0);
+            scene.answer("hss1", &request, result::SUCCESS, plain);
+        }
+        scene.server("hss1").gate.limit
+    };
+    overload(scene, 200);
+    let of_limit = |note: &Vec<u8>| {
+        let state = Avps::of(note).every(avp::PROXY_STATE).find(|state| state.data.ends_with(host("hss1").as_bytes()));
+        Some((Header::of(note), state?.data.to_vec()))
+    };
+    let (watchdog, mut state) = scene.peer("z").watchdogs.iter().rev().find_map(of_limit).unwrap();
+    assert!(matches!(state[..5], [2, 0, 0, 0, 1..8]), "{state:?}");
+    state[4] = 30;
+    for (sender, is_followed) in [("cscf", false), ("z", false), ("a", true)] {
+        scene.write(sender, watchdog, |avps| _ = avps.bytes(avp::PROXY_STATE, &state));
+        assert_eq!(overload(scene, 2) == 30, is_followed, "{sender}");
+    }
+}

@@ -138,7 +138,15 @@ storms! {
 }
 
 fn check_reporting(storm: Storm, scope: Scope, demand: Demand) {
-    let mut world = Storm { reports: Some((scope, demand)), ..storm }.check(&format!("{scope:?} {demand:?}"), |_| {});
+    let storm = Storm { reports: Some((scope, demand)), ..storm };
+    storm.check(&format!("{scope:?} {demand:?}"), |_| {});
+    // The adaptive limit leaves a server little to report, so it is also run with a backlog of 10 ms.
+    let mut world = storm.check(&format!("{scope:?} {demand:?}, fixed cap"), |setup| {
+        for server in &mut setup.relay.pools[0].servers {
+            (server.adaptive_limit, server.max_pending) =
+                (false, Some((0.01 * storm.capacity / 2.0).ceil() as u32 + 1));
+        }
+    });
     let counts = world.counts(0);
     assert!(counts.overload_reports > counts.served / 4, "the server hardly reported: {counts:?}");
 }

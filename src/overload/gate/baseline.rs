@@ -1,148 +1,97 @@
-//! How a server behaves while it has room: what each kind of request costs, and how many end badly anyway.
-//! Times are in seconds.
+//! What each kind of request costs a server while it has room. Times are in seconds.
 
+use super::tally::{Class, Tally};
 use crate::wire::Kind;
 
 /// Priority traffic is promised a p99 within this of the server's own, or within twice that p99 if that is more.
 const PROMISE: f32 = 0.05;
-/// The p99 lies about this many standard deviations above the mean, from even costs to heavy tails.
-const P99_DEVIATIONS: f32 = 2.5;
-/// The samples that a mean stands for at most. Heavy tails need about this many to be known within 15%.
-const MEMORY: f32 = 256.0;
-/// A mean of fewer is little more than a guess.
-const FEW: f32 = 8.0;
-const FIRST: u8 = 20;
-/// With fewer samples of a server that had room, the costs may be those of its queue.
-const ENOUGH: u32 = 50;
-
-/// A server whose troubles are rarer than this while it has room has none to speak of.
-pub const RARE: f32 = 0.02;
+/// An answer is late once it has used this share of the promise. The rest is kept for sending it again.
+const LATE: f32 = 0.4;
+/// The samples that a cost stands for at most. Heavy tails need about this many to be known within 15%.
+const MEMORY: f32 = 400.0;
+/// The first requests of a command set its cost however crowded the server is, since it may never be seen at ease.
+const FIRST: u8 = 10;
+/// One answer counts for no more than this many standard deviations, so that a hiccup is not taken for a heavy tail.
+const OUTLIER: f32 = 6.0;
+/// Fewer samples say too little of the tail for that.
+const FEW: f32 = 12.0;
+/// A cost that is set anew stands for this many samples.
+const RENEWED: f32 = 32.0;
 
 /// A running mean and variance.
 #[derive(Clone, Copy, Debug, Default)]
-struct Spread {
+struct Cost {
     weight: f32,
     mean: f32,
     variance: f32,
 }
 
-impl Spread {
+impl Cost {
     #[inline]
-    fn add(&mut self, value: f32) {
-        self.weight += 1.0;
-        let (share, difference) = (self.weight.recip(), value - self.mean);
+    fn add(&mut self, latency: f32) {
+        let most = if self.weight < FEW { latency } else { 3.0 * self.mean + OUTLIER * self.variance().sqrt() };
+        self.weight = (self.weight + 1.0).min(MEMORY);
+        let (share, difference) = (self.weight.recip(), latency.min(most) - self.mean);
         self.mean += share * difference;
         self.variance = (1.0 - share) * (self.variance + share * difference * difference);
     }
 
-    /// Few samples are taken to vary by half, whatever they show.
-    fn p99(&self) -> f32 {
-        self.mean + P99_DEVIATIONS * (self.variance + self.mean * self.mean / (4.0 + self.weight)).sqrt()
-    }
-}
-
-/// A command, and one fact that splits it in two: for costs, whether it was carried out; for trouble, whether it is a
-/// later step of a registration, which a user who always fails never reaches.
-#[derive(Clone, Copy, Debug)]
-pub struct Class(pub Kind, pub bool);
-
-impl Class {
+    /// Few samples are taken to vary by nearly half, whatever they show.
     #[inline]
-    fn index(self) -> usize {
-        2 * self.0 as usize + usize::from(self.1)
+    fn variance(&self) -> f32 {
+        self.variance + self.mean * self.mean / (5.0 + self.weight)
     }
-}
 
-/// Of all classes together.
-#[derive(Clone, Copy, Debug)]
-pub struct Summary {
-    pub mean: f32,
-    pub p99: f32,
-    /// The largest of the classes' costs, and their sum, which no change in the mix of requests moves.
-    pub slowest: f32,
-    pub total: f32,
-    /// The variance within a class, over the square of the mean.
-    pub variation: f32,
+    /// It lies more deviations out in a heavy tail: 2.3 where the deviation equals the mean, 4.3 at three times it.
+    fn p99(&self) -> f32 {
+        self.mean + 1.3 * self.variance().sqrt() + self.variance() / self.mean.max(f32::MIN_POSITIVE)
+    }
 }
 
 #[derive(Debug)]
 pub struct Baseline {
-    costs: [Spread; 2 * Kind::ALL.len()],
-    cost: Spread,
-    /// Of 1 for a request that failed or was late, and 0 for any other.
-    troubles: [Spread; 2 * Kind::ALL.len()],
-    trouble: Spread,
+    costs: [Cost; Class::COUNT],
     sent: [u8; Kind::ALL.len()],
-    samples: u32,
-    crowd: u32,
-    summary: Summary,
-    allowed: f32,
+    /// Of the present mix of requests.
+    pub mean: f32,
+    /// The variance within a class, over the square of the mean.
+    pub variation: f32,
+    /// The largest cost of a class, and the largest p99.
+    pub slowest: f32,
+    pub p99: f32,
 }
 
 impl Default for Baseline {
     fn default() -> Baseline {
-        let (costs, cost, troubles, trouble) = Default::default();
-        let summary = Summary { mean: PROMISE, p99: PROMISE, slowest: PROMISE, total: PROMISE, variation: 0.0 };
-        Baseline {
-            costs,
-            cost,
-            troubles,
-            trouble,
-            sent: Default::default(),
-            samples: 0,
-            crowd: 0,
-            summary,
-            allowed: 2.0 * PROMISE,
-        }
+        let (costs, sent) = Default::default();
+        Baseline { costs, sent, mean: PROMISE, variation: 0.0, slowest: PROMISE, p99: PROMISE }
     }
 }
 
 impl Baseline {
-    #[inline]
-    pub fn summary(&self) -> &Summary {
-        &self.summary
-    }
-
-    /// While the costs rest on answers from a server that may have been crowded: the most that were then pending.
-    pub fn guessed_at(&self) -> Option<u32> {
-        (self.samples < ENOUGH).then_some(self.crowd)
-    }
-
-    /// How many times too low the p99 may be: a heavy tail shows only in hundreds of samples.
-    #[inline]
-    pub fn doubt(&self) -> f32 {
-        1.0 + (1.0 - self.samples as f32 / MEMORY).max(0.0) * self.summary.variation.min(1.5)
-    }
-
     /// The delay that priority traffic may meet.
     #[inline]
     pub fn promise(&self) -> f32 {
-        PROMISE.max(2.0 * self.summary.p99)
+        PROMISE.max(2.0 * self.p99)
     }
 
-    /// The latency beyond which an answer is late. Half the promise is kept back, since we hear of it after the fact.
+    /// The latency beyond which an answer is late.
     #[inline]
     pub fn allowed(&self) -> f32 {
-        self.allowed
+        self.p99 + LATE * self.promise()
     }
 
-    /// The same, for a class that may be slower than all that are common.
-    pub fn allowed_for(&self, class: Class) -> f32 {
-        self.summary.p99.max(self.costs[class.index()].p99()) + self.promise() / 2.0
+    /// The relative error of the costs.
+    pub fn doubt(&self) -> f32 {
+        (self.variation / self.costs.iter().map(|cost| cost.weight).sum::<f32>()).sqrt()
     }
 
-    /// The share of a class, and of all requests, that fail or are late whatever the load.
-    #[inline]
-    pub fn trouble(&self, class: Class) -> (f32, f32) {
-        (self.troubles[class.index()].mean, self.trouble.mean)
+    /// The queue, for each request being worked on, that delays by this share of the promise.
+    pub fn queue_for(&self, delay: f32) -> f32 {
+        delay * self.promise() / self.mean
     }
 
-    pub fn usual_trouble(&self) -> f32 {
-        self.trouble.mean
-    }
-
-    /// Whether a request that is being sent is among the first of its kind. Those count however crowded the server
-    /// is. The first that are answered would be the quickest.
+    /// Of a request that is being sent. The first that are answered would be the quickest.
     #[inline]
     pub fn is_among_first(&mut self, kind: Kind) -> bool {
         let sent = &mut self.sent[kind as usize];
@@ -150,51 +99,73 @@ impl Baseline {
         *sent <= FIRST
     }
 
-    /// Returns the class's cost. `crowd` is what was pending, unless the server had room. `may_do`: it has not been
-    /// seen with room, and a cost that is too high is the lesser evil, since it loses no throughput.
+    /// Whether costs no longer follow the crowd.
+    pub fn is_settled(&self) -> bool {
+        self.sent.iter().map(|&count| u32::from(count)).sum::<u32>() >= 4 * u32::from(FIRST)
+    }
+
+    /// Returns the class's cost.
     #[inline]
-    pub fn learn_cost(&mut self, class: Class, latency: f32, crowd: Option<u32>, may_do: bool) -> f32 {
-        let is_new = self.costs[class.index()].weight < FEW;
-        if crowd.is_none() || self.costs[class.index()].weight < 2.0 || may_do && self.cost.weight < MEMORY {
-            self.costs[class.index()].add(latency);
-            self.cost.add(latency);
-            self.samples = self.samples.saturating_add(crowd.is_none().into());
-            self.crowd = self.crowd.max(crowd.unwrap_or(0));
+    pub fn learn(&mut self, class: Class, latency: f32, had_room: bool) -> f32 {
+        let cost = &mut self.costs[class.index()];
+        if had_room || cost.weight < 2.0 {
+            cost.add(latency);
         }
-        if is_new {
-            self.summarise();
-        }
-        self.costs[class.index()].mean
+        cost.mean
     }
 
-    /// Of a request that was sent while the server had room.
-    #[inline]
-    pub fn learn_trouble(&mut self, class: Class, is_trouble: bool) {
-        for share in [&mut self.troubles[class.index()], &mut self.trouble] {
-            share.weight = share.weight.max(FEW);
-            share.add(f32::from(is_trouble));
+    /// Takes these latencies for the costs.
+    pub fn renew(&mut self, tally: &Tally) {
+        let stretch = self.stretch(tally);
+        for (cost, seen) in self.costs.iter_mut().zip(&tally.classes).filter(|(cost, _)| cost.mean > 0.0) {
+            let factor = if seen.count >= 2.0 { seen.latency / seen.count / cost.mean } else { stretch };
+            // Distance adds no variance, and slower work adds its square.
+            let variance = cost.variance * factor * factor.min(1.0);
+            *cost =
+                Cost { weight: cost.weight.min(seen.count.clamp(4.0, RENEWED)), mean: cost.mean * factor, variance };
+        }
+        self.summarise(tally);
+    }
+
+    pub fn summarise(&mut self, mix: &Tally) {
+        let known = || self.costs.iter().zip(&mix.classes).filter(|(cost, _)| cost.weight > 0.0);
+        let sum = |value: fn(&Cost) -> f32| known().map(|(cost, seen)| (seen.count + 0.5) * value(cost)).sum::<f32>();
+        let (weight, work, variance) = (sum(|_| 1.0), sum(|cost| cost.mean), sum(Cost::variance));
+        if work > 0.0 {
+            let most = |value: fn(&Cost) -> f32| known().map(|(cost, _)| value(cost)).fold(0.0, f32::max);
+            (self.mean, self.variation, self.slowest, self.p99) =
+                (work / weight, variance * weight / (work * work), most(|cost| cost.mean), most(Cost::p99));
         }
     }
 
-    /// Old samples give way to new ones, and quickly if the server may have changed.
-    pub fn age(&mut self, is_doubted: bool) {
-        for spread in self.costs.iter_mut().chain(&mut self.troubles).chain([&mut self.cost, &mut self.trouble]) {
-            spread.weight = spread.weight.min(if is_doubted { 2.0 * FEW } else { MEMORY.max(spread.weight / 2.0) });
-        }
+    fn work(&self, tally: &Tally) -> f32 {
+        self.costs.iter().zip(&tally.classes).map(|(cost, seen)| cost.mean * seen.count).sum::<f32>().max(1e-12)
     }
 
-    pub fn summarise(&mut self) {
-        let seen = || self.costs.iter().filter(|class| class.weight > 0.0);
-        let (weight, mean) = (seen().map(|class| class.weight).sum::<f32>(), self.cost.mean.max(1e-6));
-        if weight > 0.0 {
-            self.summary = Summary {
-                mean,
-                p99: seen().map(Spread::p99).fold(0.0, f32::max).min(self.cost.p99()),
-                slowest: seen().map(|class| class.mean).fold(mean, f32::max),
-                total: seen().map(|class| class.mean).sum::<f32>().max(mean),
-                variation: seen().map(|class| class.weight * class.variance).sum::<f32>() / (weight * mean * mean),
-            };
-            self.allowed = self.summary.p99 + self.promise() / 2.0;
-        }
+    /// How many requests the server was in effect working on at once.
+    pub fn delivered(&self, tally: &Tally) -> f32 {
+        self.work(tally) / tally.time.max(1e-6)
+    }
+
+    /// How many times their cost the answers took.
+    pub fn stretch(&self, tally: &Tally) -> f32 {
+        tally.latency() / self.work(tally)
+    }
+
+    /// Answers that come clearly sooner than their costs prove these too high.
+    pub fn is_refuted_by(&self, tally: &Tally) -> bool {
+        self.stretch(tally) < 0.94 - 1.8 * self.error(tally)
+    }
+
+    /// The wait of the class that waits longest, as a share of the promise.
+    pub fn delay(&self, tally: &Tally) -> f32 {
+        let waits = tally.major_classes().map(|(class, seen)| seen.latency / seen.count - self.costs[class].mean);
+        waits.fold(0.0, f32::max) / self.promise()
+    }
+
+    /// The relative error that chance leaves in what is delivered. Waiting only adds variance, so the latencies' own
+    /// bounds that of the costs.
+    pub fn error(&self, tally: &Tally) -> f32 {
+        (self.variation.min(tally.variance() / (self.mean * self.mean)) / tally.answers).sqrt()
     }
 }

@@ -1,20 +1,21 @@
 //! One server's admission: whether a request is sent now, waits, or is refused. docs/overload.md has the model.
 
 mod baseline;
+mod climb;
+mod gauge;
 mod limit;
 mod places;
-mod probe;
 mod queue;
+mod search;
+mod tally;
 mod trial;
-mod wall;
 
 use std::time::Duration;
 
 pub use places::Place;
 pub use queue::Applicant;
 
-use self::baseline::{Class, RARE};
-use self::limit::{Demand, Limit};
+use self::limit::Limit;
 use self::places::Places;
 use self::queue::Queue;
 use super::{Lane, Pacer};
@@ -30,6 +31,10 @@ const STORM_MEMORY: (Duration, Duration) = (Duration::from_secs(1), Duration::fr
 const PROOF: Duration = Duration::from_millis(600);
 /// How many times `queue_wait` is allowed to a request whose refusal would waste work or hurt most.
 const PATIENCE: u32 = 4;
+/// Two silences are pauses only if the server answers its limit and so many more between them.
+const BETWEEN_PAUSES: u32 = 16;
+/// A server that fails fewer requests than this while it has room fails none to speak of.
+const RARE: f32 = 0.01;
 /// A request takes a few hundred bytes, so this is about what `max_buffered` allows too.
 const MAX_QUEUED: usize = 1 << 16;
 
@@ -130,10 +135,9 @@ pub struct Gate {
 }
 
 impl Gate {
-    /// `epoch` is the wall-clock time at [`Time::ZERO`].
-    pub fn new(settings: Settings, epoch: Duration) -> Gate {
-        let (limit, pacer) = (Limit::new(epoch), settings.max_rate.map(Pacer::new));
-        let (places, queue, closed_until, storm, capacity) = Default::default();
+    pub fn new(settings: Settings) -> Gate {
+        let (limit, places, queue, closed_until, storm, capacity) = Default::default();
+        let pacer = settings.max_rate.map(Pacer::new);
         Gate { settings, limit, places, queue, pacer, closed_until, storm, capacity }
     }
 
@@ -154,13 +158,13 @@ impl Gate {
             _ if !self.is_pressed(now) => Bound::Nothing,
             Some(pacer) if !pacer.is_ready(now + Pacer::TICK) || self.places.taken() < self.size() => Bound::MaxRate,
             _ if self.size() >= self.settings.max_pending => Bound::MaxPending,
-            _ => self.limit.wall().unwrap_or(Bound::Throughput),
+            _ => self.limit.bound(),
         };
         Status { limit: self.size(), queued: self.queue.len(), bound, capacity: self.capacity }
     }
 
     pub fn usual_latency(&self) -> Duration {
-        self.limit.usual_latency()
+        Duration::from_secs_f32(self.limit.usual_latency())
     }
 
     /// Whether no request waits.
@@ -219,6 +223,8 @@ impl Gate {
         let is_storm = self.hurried_from(now).is_some_and(|lane| applicant.lane >= lane);
         // What is left of the timeout must still do for the server.
         let mut longest = (deadline - now).saturating_sub(self.allowed().min(timeout / 2));
+        // One that has used up its time elsewhere says nothing of this queue if it is refused.
+        let is_telling = 4 * (deadline - now) > timeout;
         let patience = match queue_wait {
             Some(wait) => wait * if applicant.is_patient { PATIENCE } else { 1 },
             None if is_storm && !applicant.is_patient => STORM_WAIT,
@@ -229,7 +235,9 @@ impl Gate {
         }
         let is_sure = is_storm || queue_wait.is_some();
         if self.can_predict(now) && self.queue.is_too_slow(applicant, patience.min(longest), is_sure, now) {
-            self.overflow(applicant.lane, now);
+            if is_telling {
+                self.overflow(applicant.lane, now);
+            }
             return false;
         }
         while self.queue.is_full_for(applicant, MAX_QUEUED, max_bytes) {
@@ -238,7 +246,7 @@ impl Gate {
             let Some((_, key)) = evicted else { return false };
             push_out(key);
         }
-        self.queue.push(applicant, hold(), now + longest);
+        self.queue.push(applicant, hold(), now + longest, is_telling);
         true
     }
 
@@ -254,13 +262,13 @@ impl Gate {
         std::iter::from_fn(|| self.queue.pop(now)).collect()
     }
 
-    /// `is_later`: it is a later step of a registration. `urgent_try`: for priority traffic, which try this is.
+    /// `urgent_try`: for priority traffic, which try this is.
     #[inline]
-    pub fn handle_sent(&mut self, kind: Kind, is_later: bool, urgent_try: Option<u8>, now: Time) -> Place {
+    pub fn handle_sent(&mut self, kind: Kind, urgent_try: Option<u8>, now: Time) -> Place {
         if let Some(pacer) = &mut self.pacer {
             pacer.count(now);
         }
-        let mut place = self.places.take(kind, is_later, urgent_try, now);
+        let mut place = self.places.take(kind, urgent_try, now);
         self.limit.handle_sent(&mut place, !self.queue.is_empty(), now);
         place
     }
@@ -268,7 +276,7 @@ impl Gate {
     #[inline]
     pub fn handle_answer(&mut self, place: Place, outcome: Outcome, now: Time) {
         if let Some(pause) = self.pause(now) {
-            self.places.end_pause(2 * self.size(), now);
+            self.places.end_pause(self.size().saturating_add(BETWEEN_PAUSES), now);
             self.queue.skip(pause);
         }
         if outcome != Outcome::Failure {
@@ -289,9 +297,14 @@ impl Gate {
 
     /// Says whether the answer is overdue, and frees the place if so.
     pub fn give_up(&mut self, place: &mut Place, now: Time) -> bool {
-        let allowed = Duration::from_secs_f32(self.limit.baseline().allowed_for(Class(place.kind, true)));
-        if self.places.review(place, allowed, now) {
-            self.limit.handle_overtaken(place, now);
+        let (baseline, timeout) = (self.limit.baseline(), self.settings.timeout.as_secs_f32());
+        // There must be time left to send it again, and no time is lost on a server that is known to drop requests.
+        let mut allowed = baseline.allowed().min((timeout / 8.0).max(3.0 * baseline.slowest));
+        if self.places.mostly_vanish() {
+            allowed = allowed.min((1.5 * baseline.p99).max(3.0 * self.limit.usual_latency()));
+        }
+        if self.places.review(place, Duration::from_secs_f32(allowed), now) {
+            self.limit.handle_overtaken(self.places.vanishing());
         }
         !place.is_held()
     }
@@ -310,21 +323,18 @@ impl Gate {
         }
     }
 
-    /// Whether a request that failed may well succeed if it is sent again.
-    pub fn blames_load(&self, place: &Place) -> bool {
-        let (usual, _) = self.limit.baseline().trouble(Class(place.kind, place.is_later));
-        place.was_crowded() && !self.is_idle() && (usual < RARE || self.limit.wall().is_some())
+    /// Whether a request that failed may well succeed if it is sent again. `is_under_way`: the server has served its user.
+    pub fn blames_load(&self, place: &Place, is_under_way: bool, now: Time) -> bool {
+        let is_unusual = self.limit.failing() < RARE || self.limit.bound() == Bound::Failures;
+        self.is_pressed(now) && (is_under_way || place.was_crowded() && is_unusual)
     }
 
     /// `in_pool` is the highest pressure on any server of the pool. `refuse` is given the requests that can no longer be served in time.
     pub fn handle_tick(&mut self, in_pool: Pressure, now: Time, refuse: impl FnMut(usize)) {
-        let demand = match in_pool {
-            Pressure::Bearable if self.queue.is_within_reach(now) => Demand::Near,
-            Pressure::Bearable => Demand::Ordinary,
-            _ => Demand::Storm,
-        };
-        self.places.handle_tick(now);
-        self.limit.handle_tick(self.places.taken(), demand, self.queue.begun(), now);
+        let is_outrun = !self.is_idle() && self.queue.is_growing(now) && !self.queue.is_within_reach(now);
+        self.places
+            .handle_tick(Duration::from_secs_f32(self.limit.baseline().p99.max(self.limit.usual_latency())), now);
+        self.limit.handle_tick(self.is_busy(), in_pool != Pressure::Bearable || is_outrun);
         self.storm = self.storm.filter(|storm| now < storm.latest + STORM_MEMORY.1);
         // Only the server with the shortest queue is offered more, and so only that one has the proof.
         if in_pool == Pressure::Storm
@@ -338,6 +348,16 @@ impl Gate {
             self.queue.expire(can_predict.then_some(is_sure), now, refuse).inspect(|&lane| self.overflow(lane, now));
             self.capacity = self.queue.rate(now).filter(|_| can_predict).or(self.capacity);
         }
+    }
+
+    /// The limit that other instances should use too. If each sought its own, they would only take from each other.
+    pub fn limit_to_share(&self, now: Time) -> Option<u32> {
+        self.limit.to_share(now)
+    }
+
+    /// Of an instance that leads this one.
+    pub fn handle_shared_limit(&mut self, places: u32, now: Time) {
+        self.limit.follow(places.clamp(1, MAX_QUEUED as u32), now);
     }
 
     /// When a tick is wanted, if that is sooner than usual.
@@ -358,7 +378,9 @@ impl Gate {
 
     #[inline]
     fn admits(&mut self, protected: bool, now: Time) -> bool {
-        (!self.settings.adaptive || self.limit.admits(self.places.taken(), protected) || self.needs_scout(now))
+        (!self.settings.adaptive
+            || self.limit.admits(self.places.taken(), protected, self.places.often_vanish())
+            || self.needs_scout(now))
             && now >= self.closed_until
             && self.places.taken_at_most() < self.settings.max_pending
             && self.pacer.as_ref().is_none_or(|pacer| pacer.is_ready(now))
@@ -368,7 +390,7 @@ impl Gate {
     #[inline]
     fn needs_scout(&self, now: Time) -> bool {
         let baseline = self.limit.baseline();
-        let wait = if self.places.often_vanish() { 2.0 * baseline.summary().p99 } else { baseline.allowed() };
+        let wait = if self.places.often_vanish() { 2.0 * baseline.p99 } else { baseline.allowed() };
         self.places.standstill(now).as_secs_f32() > wait
     }
 
@@ -392,7 +414,7 @@ impl Gate {
     #[inline]
     fn pause(&self, now: Time) -> Option<Duration> {
         let baseline = self.limit.baseline();
-        let longest = (baseline.summary().p99 + baseline.allowed()) / 2.0;
+        let longest = (baseline.p99 + baseline.allowed()) / 2.0;
         self.places.silence(now).filter(|silence| silence.as_secs_f32() > longest)
     }
 

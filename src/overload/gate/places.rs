@@ -4,7 +4,6 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::trial::Margin;
 use crate::time::Time;
 use crate::wire::Kind;
 
@@ -12,23 +11,24 @@ use crate::wire::Kind;
 const SILENCE: Duration = Duration::from_millis(250);
 /// A command is taken to be one that the server never answers after so many in a row were passed over.
 const IGNORED_RUN: u8 = 4;
-/// Late requests keep their places while more than this share of them turn out to be answered.
-const RETURNING: f32 = 0.3;
+/// Late requests keep their places for this long, or until the server is idle. Were they replaced while it starves
+/// them, they would pile up in it.
+const LATE: Duration = Duration::from_secs(2);
+/// The shares of late requests that vanish, from which a server is taken to drop some, and to starve none.
+const OFTEN: f32 = 0.35;
+const MOSTLY: f32 = 0.65;
 
 /// A request that was sent. It comes back to the gate exactly once, with an answer or without.
 #[derive(Clone, Copy, Debug)]
 pub struct Place {
     pub sent: Time,
     pub(super) kind: Kind,
-    /// Whether it is a later step of a registration.
-    pub(super) is_later: bool,
     /// For priority traffic, which try this is.
     pub(super) urgent_try: Option<u8>,
     /// The places that were taken once it was sent.
     pub(super) pending: u32,
     pub(super) had_room: bool,
     pub(super) is_early: bool,
-    pub(super) trial: Option<Margin>,
     number: u32,
     hold: Hold,
 }
@@ -47,6 +47,11 @@ impl Place {
     /// Whether the server may have had no room for it.
     pub fn was_crowded(&self) -> bool {
         !self.had_room
+    }
+
+    #[inline]
+    pub(super) fn is_late(&self) -> bool {
+        self.hold == Hold::Late
     }
 
     #[inline]
@@ -112,7 +117,15 @@ impl Places {
 
     #[inline]
     pub fn often_vanish(&self) -> bool {
-        self.vanishing > RETURNING
+        self.vanishing > OFTEN
+    }
+
+    pub fn mostly_vanish(&self) -> bool {
+        self.vanishing > MOSTLY
+    }
+
+    pub fn vanishing(&self) -> f32 {
+        self.vanishing
     }
 
     /// How long it is since anything was sent or answered.
@@ -121,7 +134,7 @@ impl Places {
         now - self.last_sent.max(self.answered.1)
     }
 
-    /// Silences that follow each other within `answers` are how the server works, and no pauses.
+    /// Silences that follow each other within `answers` to new requests are how the server works, and no pauses.
     pub fn end_pause(&mut self, answers: u32, now: Time) {
         self.pause = (now, answers);
     }
@@ -132,24 +145,13 @@ impl Places {
     }
 
     #[inline]
-    pub fn take(&mut self, kind: Kind, is_later: bool, urgent_try: Option<u8>, now: Time) -> Place {
+    pub fn take(&mut self, kind: Kind, urgent_try: Option<u8>, now: Time) -> Place {
         let hold = if self.is_ignored(kind) { Hold::Ignored } else { Hold::Held };
         self.answered.1 = if self.held == 0 { now } else { self.answered.1 };
         (self.held, self.sent) = (self.held + u32::from(hold == Hold::Held), self.sent.wrapping_add(1));
         self.last_sent = now;
         let (pending, number) = (self.taken(), self.sent);
-        Place {
-            sent: now,
-            kind,
-            is_later,
-            urgent_try,
-            pending,
-            had_room: false,
-            is_early: false,
-            trial: None,
-            number,
-            hold,
-        }
+        Place { sent: now, kind, urgent_try, pending, had_room: false, is_early: false, number, hold }
     }
 
     #[inline]
@@ -157,7 +159,8 @@ impl Places {
         for latest in [&mut self.answered, &mut self.by_kind[place.kind as usize]] {
             *latest = Answered(if latest.is_after(place) { latest.0 } else { place.number }, now);
         }
-        (self.ignored[place.kind as usize], self.pause.1) = (0, self.pause.1.saturating_sub(1));
+        self.ignored[place.kind as usize] = 0;
+        self.pause.1 = self.pause.1.saturating_sub((!self.sat_through_pause(place)).into());
         if place.hold == Hold::Late {
             self.vanishing -= self.vanishing / 8.0;
         }
@@ -173,15 +176,17 @@ impl Places {
         }
     }
 
-    /// Stops holding the place if its answer is overdue. Returns whether that is because others have overtaken it.
+    /// Stops holding the place if its answer is overdue. Returns whether that is because others of its kind have
+    /// overtaken it.
     pub fn review(&mut self, place: &mut Place, allowed: Duration, now: Time) -> bool {
         let (own, heard, since) = (self.by_kind[place.kind as usize], self.answered.1, place.sent.max(self.pause.0));
         // No HSS lacks the commands of a registration. Any other that it has yet to answer, it may never answer.
         let is_optional = !matches!(place.kind, Kind::Uar | Kind::Mar | Kind::Sar | Kind::S6a | Kind::Other);
-        let is_overtaken = self.has_passed_over(place) || is_optional && own.1 == Time::ZERO;
+        let is_untried = is_optional && own.1 == Time::ZERO;
+        let is_overtaken = self.has_passed_over(place) || is_untried;
         // A slow command that is answered in its own order is only waiting in a queue of its own.
         let is_skipped = is_overtaken && (own.is_after(place) || heard - own.1 > allowed) && heard - since > allowed;
-        let patience = SILENCE.max(2 * allowed);
+        let patience = if is_untried { SILENCE } else { SILENCE.max(2 * allowed) };
         if !place.is_held() || !is_skipped && now - since.max(heard) <= patience {
             return false;
         }
@@ -189,14 +194,16 @@ impl Places {
         place.hold = if is_overtaken { Hold::Late } else { Hold::Unheard };
         if is_overtaken && own.1 < place.sent {
             self.ignored[place.kind as usize] = self.ignored[place.kind as usize].saturating_add(1);
-        } else if is_overtaken && 1.0 - self.vanishing > RETURNING {
-            self.late.insert(place.number, now + patience);
+        } else if is_overtaken && !self.mostly_vanish() {
+            self.late.insert(place.number, now + LATE);
         }
-        is_overtaken
+        is_overtaken && own.1 >= place.sent
     }
 
-    pub fn handle_tick(&mut self, now: Time) {
-        while let Some(late) = self.late.first_entry().filter(|late| *late.get() <= now) {
+    /// A server that has been silent for `longest` has no more work.
+    pub fn handle_tick(&mut self, longest: Duration, now: Time) {
+        let is_idle = self.held == 0 && now - self.answered.1 > longest;
+        while let Some(late) = self.late.first_entry().filter(|late| is_idle || *late.get() <= now) {
             late.remove();
             self.vanishing += (1.0 - self.vanishing) / 4.0;
         }

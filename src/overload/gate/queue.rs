@@ -34,6 +34,8 @@ struct Entry {
     item: usize,
     bytes: usize,
     expires: Time,
+    /// Whether its expiry would show that the queue is too long.
+    is_telling: bool,
 }
 
 /// Holds the owner's keys for requests. Each comes out exactly once.
@@ -150,11 +152,6 @@ impl Queue {
         }
     }
 
-    /// The requests whose registrations are under way.
-    pub fn begun(&self) -> u32 {
-        lanes(self.occupied).filter(|lane| lane.is_under_way()).map(|lane| self.lengths[lane.index()]).sum()
-    }
-
     /// Whether requests keep coming faster than they are served, as they do not after a burst.
     pub fn is_growing(&self, now: Time) -> bool {
         now - self.record_set < YOUTH / 2
@@ -214,13 +211,13 @@ impl Queue {
             .zip(outranked.then(|| self.take(lane, turn, VecDeque::pop_back))?)
     }
 
-    pub fn push(&mut self, applicant: Applicant, item: usize, expires: Time) {
+    pub fn push(&mut self, applicant: Applicant, item: usize, expires: Time, is_telling: bool) {
         let lane = applicant.lane.index();
         let flow = self.flows.entry((lane, applicant.client)).or_insert_with(|| {
             self.turns[lane].push_back(applicant.client);
             self.spare_flows.pop().unwrap_or_default()
         });
-        let entry = Entry { item, bytes: applicant.bytes, expires };
+        let entry = Entry { item, bytes: applicant.bytes, expires, is_telling };
         match flow.back() {
             Some(last) if last.expires > expires => flow.insert(flow.partition_point(|e| e.expires <= expires), entry),
             _ => flow.push_back(entry),
@@ -264,21 +261,23 @@ impl Queue {
     pub fn expire(&mut self, foresight: Option<bool>, now: Time, mut refuse: impl FnMut(usize)) -> Option<Lane> {
         let mut first_lane = None;
         for lane in lanes(self.occupied).map(Lane::index) {
-            let (mut turn, before) = (0, self.len);
+            let (mut turn, mut has_lost) = (0, false);
             while let Some(flow) = self.turns[lane].get(turn).and_then(|&client| self.flows.get(&(lane, client))) {
                 let (place, length) = (flow.len() * self.turns[lane].len(), self.lengths[lane]);
                 let place = if is_modest(place, length) { 0.0 } else { place.min(length as usize) as f32 };
                 let rate = foresight.map_or(f32::INFINITY, |is_sure| self.lane_rate(lane, is_sure, now));
                 let in_time = |last: &Entry| rate * (last.expires - now).as_secs_f32();
-                if flow.front().is_some_and(|first| first.expires <= now) {
+                if let Some(first) = flow.front().filter(|first| first.expires <= now) {
+                    has_lost |= first.is_telling;
                     self.take(lane, turn, VecDeque::pop_front).map(&mut refuse);
-                } else if flow.back().is_some_and(|last| place > SHORT_LANE.max(in_time(last))) {
+                } else if let Some(last) = flow.back().filter(|last| place > SHORT_LANE.max(in_time(last))) {
+                    has_lost |= last.is_telling;
                     self.take(lane, turn, VecDeque::pop_back).map(&mut refuse);
                 } else {
                     turn += 1;
                 }
             }
-            first_lane = first_lane.or((self.len < before).then(|| Lane::from_index(lane as u32)));
+            first_lane = first_lane.or(has_lost.then(|| Lane::from_index(lane as u32)));
         }
         first_lane
     }
@@ -319,7 +318,7 @@ mod tests {
     fn filled(entries: &[(u8, u32)]) -> Queue {
         let mut queue = Queue::default();
         for (item, &(level, client)) in entries.iter().enumerate() {
-            queue.push(applicant(level, client), item, Time::ZERO + Duration::from_secs(item as u64));
+            queue.push(applicant(level, client), item, Time::ZERO + Duration::from_secs(item as u64), true);
         }
         queue
     }
@@ -350,7 +349,7 @@ mod tests {
     #[test]
     fn a_request_with_time_left_does_not_hold_up_the_expiry_of_a_later_one() {
         let (mut queue, mut expired) = (filled(&[(10, 1), (10, 1)]), Vec::new());
-        queue.push(applicant(10, 1), 2, Time::ZERO);
+        queue.push(applicant(10, 1), 2, Time::ZERO, true);
         queue.expire(None, Time::ZERO, |key| expired.push(key));
         assert_eq!(expired, [0, 2]);
     }

@@ -1,146 +1,140 @@
-//! Which margin makes a server deliver more, found by using each in turn.
+//! Which of two limits is the better one, found by using each in turn.
+//!
+//! All figures are differences of logarithms, and so about shares.
 
-use std::time::Duration;
+use super::gauge::Gauge;
+use super::tally::Tally;
 
-use super::baseline::Summary;
-use crate::time::{Time, nanos};
+/// What a failed request and a late one count against a limit, in answers. A failure is sent again at little cost.
+const FAILED: f32 = 0.5;
+const LATE: f32 = 1.5;
+/// A higher limit must buy at least this much throughput for each share that it adds. The price rises steeply as the
+/// delay nears this share of the promise, but a server that turns all that it is sent into answers can always pay it.
+const LEAST_PRICE: f32 = 0.01;
+const DEAR_DELAY: f32 = 0.5;
+const MOST_PRICE: f32 = 0.6;
+/// Outside a storm, serving everyone matters more, so delay and lateness count for this much less.
+const CALM: f32 = 0.45;
+/// The errors that even costs leave: of the mix of requests in each answer, and of their waves in each period.
+const MIX_ERROR: f32 = 0.21;
+const WAVE_ERROR: f32 = 0.03;
+/// A lead of so many errors is clear. Half will do for a higher limit, since too high is the smaller mistake.
+const CLEAR: f32 = 1.5;
+/// A candidate that is behind by this much, and by twice a clear lead, does not finish its first period.
+const HOPELESS: f32 = 0.35;
+/// A trial is a draw once its error is this small, or after so many periods.
+const PRECISE: f32 = 0.02;
+const PERIODS: u8 = 5;
+/// A hasty period ends as soon as its mean latency is known within this share.
+const HASTY_ERROR: f32 = 0.1;
+/// A server has room if answers follow the limit by at least this share, and their latency by less than this.
+const ROOM_GAIN: f32 = 0.8;
+const ROOM_LATENCY: f32 = 0.2;
 
-/// A phase is this many mean costs long, so that most of its requests meet only its own margin, and at least 134 ms.
-const PHASE_COSTS: f32 = 5.0;
-const SHORTEST_PHASE: u64 = 1 << 27;
-/// The answers that each margin's figure stands for: enough to tell a difference of 5%.
-const MEMORY: f32 = 500.0;
-/// Fewer than this decide nothing.
-const FEW: f32 = 24.0;
-/// A lead counts from this many standard errors on. The tight margin must also be better by this share.
-const CLEAR_LEAD: f32 = 1.0;
-const WORTH: f32 = 0.03;
-/// A trial runs until each margin has had so many answers, and then in one cycle of so many.
-const ENOUGH: f32 = 150.0;
-const REPEAT: u64 = 8;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Margin {
-    Wide,
-    Tight,
+#[derive(Clone, Copy, Debug)]
+pub struct Side {
+    pub size: f32,
+    pub tally: Tally,
 }
 
-/// Answers, the sum of their costs, and the time that they took.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
-    pub answers: f32,
-    pub work: f32,
-    pub time: f32,
+/// The answers of a second, less what the trouble beside them counts.
+pub fn worth(tally: &Tally) -> f32 {
+    tally.answers / tally.time / (1.0 + (FAILED * tally.failed + LATE * tally.late) / tally.answers)
 }
 
-impl Tally {
-    #[inline]
-    pub fn add(&mut self, answers: f32, work: f32, time: f32) {
-        *self = Tally { answers: self.answers + answers, work: self.work + work, time: self.time + time };
-    }
-
-    pub fn keep(&mut self, share: f32) {
-        *self = Tally { answers: self.answers * share, work: self.work * share, time: self.time * share };
-    }
-
-    /// How many requests the server was in effect working on at once. NaN while the tally is empty.
-    #[inline]
-    pub fn delivered(&self) -> f32 {
-        self.work / self.time
-    }
-}
-
-/// Phases are a power of two long and follow the wall clock, so instances that share a server try a margin together.
 #[derive(Debug)]
 pub struct Trial {
-    epoch: Duration,
-    phase: u64,
-    phase_end: Time,
-    /// Of the present phase. An even and an odd one make a cycle.
-    number: u64,
-    tallies: [Tally; 2],
-    answers: f32,
-    is_first: bool,
-    /// Of the tight margin. NaN until both have been tried.
-    lead: f32,
+    /// The present limit and the candidate.
+    sides: [Side; 2],
+    tries_candidate: bool,
+    period: Tally,
+    periods: u8,
+    /// The difference is expected to be great, and the present limit has yet to be measured.
+    pub is_hasty: bool,
+}
+
+/// Of the candidate.
+pub struct Verdict {
+    pub present: Side,
+    pub candidate: Side,
+    pub lead: f32,
+    pub error: f32,
+    pub is_clear: bool,
+    /// Whether the server had room with both limits.
+    pub has_room: bool,
 }
 
 impl Trial {
-    /// `epoch` is the wall-clock time at [`Time::ZERO`].
-    pub fn new(epoch: Duration) -> Trial {
-        let (phase_end, number, tallies) = Default::default();
-        Trial { epoch, phase: SHORTEST_PHASE, phase_end, number, tallies, answers: 0.0, is_first: true, lead: f32::NAN }
-    }
-
-    pub fn epoch(&self) -> Duration {
-        self.epoch
-    }
-
-    pub fn forget(&mut self) {
-        (self.tallies, self.answers, self.is_first, self.lead) = (Default::default(), 0.0, true, f32::NAN);
-    }
-
-    /// The wide margin is used until the next repeat.
-    pub fn dismiss(&mut self) {
-        self.lead = self.lead.min(0.0);
-    }
-
-    /// By Little's law, which needs no guess at which answers belong to a stretch of time.
-    #[inline]
-    pub fn count(&mut self, margin: Margin, cost: f32, latency: f32, pending: u32) {
-        self.tallies[margin as usize].add(1.0, cost, latency / pending.max(1) as f32);
-        self.answers += 1.0;
-    }
-
-    /// Returns whether a cycle has ended.
-    pub fn handle_tick(&mut self, costs: &Summary, now: Time) -> bool {
-        if now < self.phase_end {
-            return false;
+    pub fn new(present: Side, candidate: f32) -> Trial {
+        let (candidate, is_hasty) = (Side { size: candidate, tally: Tally::default() }, present.tally.answers == 0.0);
+        Trial {
+            sides: [present, candidate],
+            tries_candidate: !is_hasty,
+            period: Tally::default(),
+            periods: 0,
+            is_hasty,
         }
-        let was_running = self.is_running();
-        let clock = nanos(self.epoch + (now - Time::ZERO));
-        self.number = clock / self.phase;
-        let wanted = ((PHASE_COSTS * costs.mean).max(costs.p99) * 1e9) as u64;
-        if self.number.is_multiple_of(4) && wanted > self.phase {
-            self.phase *= 2;
-        } else if self.number.is_multiple_of(2) && self.phase > SHORTEST_PHASE.max(5 * wanted / 2) {
-            self.phase /= 2;
-        }
-        self.phase_end = now + Duration::from_nanos(self.phase - clock % self.phase);
-        let [wide, tight] = self.tallies;
-        // Even costs leave the noise of the mix of requests, and no number of samples removes all doubt.
-        let error = ((costs.variation + 0.05) * (wide.answers.recip() + tight.answers.recip())).sqrt() + 0.01;
-        if self.number.is_multiple_of(2) && was_running && wide.answers.min(tight.answers) >= FEW {
-            self.lead = ((tight.delivered() / wide.delivered()).ln() - WORTH) / error;
-            self.is_first = self.answers < 2.0 * ENOUGH;
-            let share = if self.is_first { 1.0 } else { 0.7 };
-            self.tallies.iter_mut().for_each(|tally| tally.keep((MEMORY / wide.answers).min(share)));
-        }
-        self.number.is_multiple_of(2)
     }
 
+    /// The limit to use now.
     #[inline]
-    pub fn is_running(&self) -> bool {
-        self.is_first || self.number % (2 * REPEAT) < 2
+    pub fn size(&self) -> f32 {
+        self.sides[usize::from(self.tries_candidate)].size
     }
 
-    pub fn margin(&self) -> Margin {
-        let is_tight = if self.is_running() { self.number.is_multiple_of(2) } else { self.lead > CLEAR_LEAD };
-        if is_tight { Margin::Tight } else { Margin::Wide }
+    /// `is_eager`: a lower limit is taken as soon as it proves no worse.
+    pub fn handle_round(&mut self, gauge: &Gauge, round: &Tally, is_eager: bool) -> Option<Verdict> {
+        self.period.merge(1.0, round);
+        self.sides[usize::from(self.tries_candidate)].tally.merge(1.0, round);
+        let is_precise =
+            self.period.variance() / self.period.answers < (HASTY_ERROR * self.period.mean_latency()).powi(2);
+        let is_over = self.is_hasty && is_precise && self.period.time > 0.05 || gauge.is_period(&self.period);
+        if self.sides[1].tally.answers > 0.0 {
+            self.periods += u8::from(is_over);
+            let verdict @ Verdict { lead, error, is_clear, has_room, .. } = self.judge(gauge);
+            let is_early = self.periods == 0 && !self.is_hasty && 3.0 * self.period.time > gauge.period();
+            let is_no_worse = is_eager && self.sides[1].size < self.sides[0].size && lead > -0.7 * error;
+            let is_draw = self.tries_candidate && (error < PRECISE || self.periods >= PERIODS || is_no_worse);
+            if is_over && (is_clear || is_draw || has_room && self.is_hasty)
+                || is_early && -lead > HOPELESS.max(2.0 * CLEAR * error)
+            {
+                return Some(verdict);
+            }
+        }
+        if is_over {
+            (self.tries_candidate, self.period) = (!self.tries_candidate, Tally::default());
+        }
+        None
     }
 
-    pub fn favours_tight(&self) -> bool {
-        self.lead > 0.0
-    }
+    fn judge(&self, gauge: &Gauge) -> Verdict {
+        let (baseline, [present, candidate]) = (&gauge.baseline, self.sides);
+        let change = |of: &dyn Fn(&Tally) -> f32| (of(&candidate.tally) / of(&present.tally)).ln();
+        let both = |of: &dyn Fn(&Tally) -> f32| of(&candidate.tally) + of(&present.tally);
+        let (step, care) = ((candidate.size / present.size).ln(), if gauge.is_storm { 1.0 } else { CALM });
 
-    /// Whether the tight margin clearly delivers less than this share of what the wide one does.
-    #[inline]
-    pub fn tight_is_below(&self, share: f32) -> bool {
-        self.lead < -CLEAR_LEAD && self.tallies[1].delivered() < share * self.tallies[0].delivered()
-    }
+        let gain = change(&|tally| baseline.delivered(tally));
+        let gain_variance = both(&|tally| {
+            let waves = WAVE_ERROR.powi(2) * gauge.period() / tally.time;
+            baseline.error(tally).powi(2) + MIX_ERROR.powi(2) / tally.answers + waves
+        });
+        let trouble = |tally: &Tally, power| FAILED.powi(power) * tally.failed + (care * LATE).powi(power) * tally.late;
+        let harm = change(&|tally| 1.0 + trouble(tally, 1) / tally.answers);
+        let harm_variance = both(&|tally| trouble(tally, 2) / (tally.answers + trouble(tally, 1)).powi(2));
+        let delay = care * both(&|tally| baseline.delay(tally)) / 2.0;
+        let price = (LEAST_PRICE + (delay / DEAR_DELAY).powi(4)).min(MOST_PRICE);
 
-    /// What the server has delivered with either margin.
-    pub fn proven(&self) -> f32 {
-        if self.lead.is_nan() { 0.0 } else { self.tallies[0].delivered().min(self.tallies[1].delivered()) }
+        let (lead, error) = (gain - harm - price * step, (gain_variance + harm_variance).sqrt());
+        let is_clear = lead.abs() > CLEAR * error * if lead > 0.0 && step > 0.0 { 0.5 } else { 1.0 };
+        let is_flat = |slower: f32| (slower / step).abs() < ROOM_LATENCY;
+        let has_room = match self.is_hasty {
+            // The costs are wrong, and no use as weights. Only starving would let latency hide a queue.
+            true => is_flat(change(&Tally::mean_latency)) && both(&|tally| tally.late) == 0.0,
+            false => {
+                is_flat(change(&|tally| baseline.stretch(tally)))
+                    && gain / step - gain_variance.sqrt() / step.abs() > ROOM_GAIN
+            }
+        };
+        Verdict { present, candidate, lead, error, is_clear, has_room }
     }
 }

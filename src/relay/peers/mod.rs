@@ -41,8 +41,6 @@ pub struct Peers {
     /// Connections whose CER waits for another connection to the same peer, by that peer's name.
     contenders: BTreeMap<String, Contender>,
     local: LocalNode,
-    /// The wall-clock time at `Time::ZERO`.
-    epoch: Duration,
     effects: VecDeque<Effect>,
     shutting_down: bool,
 }
@@ -65,7 +63,6 @@ impl Peers {
             servers: IdMap::default(),
             contenders: BTreeMap::new(),
             local: LocalNode::new(&plan.settings.host, &plan.settings.realm, epoch, rng),
-            epoch,
             effects: VecDeque::new(),
             shutting_down: false,
         }

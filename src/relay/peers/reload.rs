@@ -56,7 +56,7 @@ impl Peers {
     }
 
     fn add_server(&mut self, turn: &mut Turn, plan: Arc<ServerPlan>, is_arriving: bool) {
-        let mut server = Server::new(plan, self.epoch, turn.now);
+        let mut server = Server::new(plan, turn.now);
         if is_arriving {
             // The other worker first waits for what is pending on it, and then for what it is owed.
             server.tenure = Tenure::Arriving { until: turn.now + 2 * (turn.plan.longest_timeout() + LEAVING_MARGIN) };

@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::connection::{Connection, ConnectionId, Connections};
 use super::dialling::Dialler;
@@ -61,12 +60,12 @@ pub enum Tenure {
 }
 
 impl Server {
-    pub fn new(plan: Arc<ServerPlan>, epoch: Duration, now: Time) -> Server {
+    pub fn new(plan: Arc<ServerPlan>, now: Time) -> Server {
         Server {
             connection: None,
             dialler: Dialler::new(now),
             health: Health::default(),
-            gate: Gate::new(plan.gate, epoch),
+            gate: Gate::new(plan.gate),
             tenure: Tenure::Ours,
             drained: false,
             hindrance: None,

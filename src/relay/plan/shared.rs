@@ -1,5 +1,6 @@
 //! The little that workers share. It outlives reloads, and no lock in it is taken for ordinary traffic.
 
+use std::collections::HashMap;
 use std::hash::BuildHasher;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,6 +12,7 @@ use super::directory::Directory;
 use crate::lock::lock;
 use crate::overload::Users;
 use crate::overload::doic::Reports;
+use crate::routing::ServerId;
 
 #[derive(Debug, Default)]
 pub struct Shared {
@@ -19,6 +21,8 @@ pub struct Shared {
     /// A realm can span pools, and so workers.
     realm_reports: Mutex<Reports>,
     has_realm_reports: AtomicBool,
+    /// The limits that a leading instance has named, until each server's worker takes them.
+    limits: Mutex<HashMap<ServerId, u32>>,
     hasher: SeedableRandomState,
 }
 
@@ -36,6 +40,10 @@ impl Shared {
     #[inline]
     pub fn has_realm_reports(&self) -> bool {
         self.has_realm_reports.load(Relaxed)
+    }
+
+    pub fn limits(&self) -> MutexGuard<'_, HashMap<ServerId, u32>> {
+        lock(&self.limits)
     }
 
     pub fn realm_reports(&self) -> MutexGuard<'_, Reports> {

@@ -14,7 +14,8 @@ use crate::routing::{Redirect, ServerId, ServerList};
 
 /// How often a request is sent, between redirects.
 const TRIES: u8 = ServerList::CAPACITY as u8;
-/// A server that fails one attempt in five then fails fewer than three priority requests in a million.
+/// A server that fails one attempt in five then fails fewer than three priority requests in a million. One that is
+/// full may fail every other, so what failed in a crowd gets twice as many.
 const PRIORITY_TRIES: u8 = 8;
 
 /// What went wrong with the last attempt. `by_load`: the server was crowded at the time, which may be the cause.
@@ -91,7 +92,13 @@ pub fn permit(
     // Each instance is asked once, and its 3002 only says that it does not have the client.
     if pool.is_instances {
         return Some(detour);
-    } else if ticket.tries >= if ticket.protected { PRIORITY_TRIES } else { TRIES } {
+    }
+    let most = match setback {
+        _ if !ticket.protected => TRIES,
+        Setback::Busy | Setback::Failed { by_load: true } | Setback::PassedOver { by_load: true } => 2 * PRIORITY_TRIES,
+        _ => PRIORITY_TRIES,
+    };
+    if ticket.tries >= most {
         return None;
     }
     if setback.adds_load() {

@@ -75,7 +75,9 @@ impl<'a> Answer<'a> {
             Outcome::Result(result::REDIRECT_INDICATION) if server.plan.pool.settings.follow_redirects => {
                 Setback::Redirected(redirects::read(turn.plan, server.plan.id, self.message))
             }
-            Outcome::Result(result::UNABLE_TO_COMPLY) => Setback::Failed { by_load: server.gate.blames_load(&place) },
+            Outcome::Result(result::UNABLE_TO_COMPLY) => {
+                Setback::Failed { by_load: server.gate.blames_load(&place, held.ticket.lane.is_under_way(), now) }
+            }
             _ => return None,
         };
         Some((server.plan.id, setback))

@@ -1,17 +1,22 @@
-//! What instances tell each other of their users, since the steps of one registration may take different instances.
+//! What instances tell each other: of their users, since the steps of one registration may take different instances,
+//! and of the limits of the servers that they share.
 //!
-//! A note is a Proxy-State AVP in a watchdog request: a format byte, a byte of news, and the user's identity. An
-//! instance that does not know the format answers the watchdog and ignores the rest. Nothing waits for a note.
+//! A note is a Proxy-State AVP in a watchdog request, whose first byte says what follows. An instance that does not
+//! know that byte answers the watchdog and ignores the rest. Nothing waits for a note.
 
 use super::ticket::Request;
 use crate::overload::Progress;
+use crate::relay::peers::Peers;
 use crate::relay::peers::connection::{Peer, Role};
 use crate::relay::turn::Turn;
 use crate::routing::identities;
 use crate::wire::codes::{avp, command};
 use crate::wire::{Avps, Header, Writer};
 
-const FORMAT: u8 = 1;
+/// A byte of news, and the user's identity.
+const USER: u8 = 1;
+/// The limit in four bytes, and the server's name.
+const LIMIT: u8 = 2;
 const EMERGENCY: u8 = u8::MAX;
 /// Longer identities are not passed on, and a watchdog stays below the least `max_message`, which is 4 KiB.
 const MAX_IDENTITY: usize = 256;
@@ -32,9 +37,23 @@ pub fn write(out: &mut Vec<u8>, note: Note, request: &Request) {
     let identity = identities::user(request.ticket.kind, request.message, request.scan);
     if let Some(identity) = identity.filter(|identity| identity.len() <= MAX_IDENTITY) {
         let data = &mut [0; 2 + MAX_IDENTITY][..2 + identity.len()];
-        data[..2].copy_from_slice(&[FORMAT, news]);
+        data[..2].copy_from_slice(&[USER, news]);
         data[2..].copy_from_slice(identity);
         Writer::new(out).bytes(avp::PROXY_STATE, data);
+    }
+}
+
+/// Names this instance's limits to the others, and takes up those of an instance that leads it.
+pub fn exchange_limits(turn: &Turn, peers: &mut Peers, out: &mut Vec<u8>) {
+    let mut named = turn.plan.shared.limits();
+    for server in peers.servers.values_mut().filter(|server| !server.plan.pool.is_instances) {
+        if let Some(places) = named.remove(&server.plan.id) {
+            server.gate.handle_shared_limit(places, turn.now);
+        }
+        if let Some(places) = server.gate.limit_to_share(turn.now) {
+            let data = [&[LIMIT][..], &places.to_be_bytes(), server.plan.settings.name().as_bytes()].concat();
+            Writer::new(out).bytes(avp::PROXY_STATE, data);
+        }
     }
 }
 
@@ -58,11 +77,15 @@ pub fn read(turn: &Turn, peer: &Peer, message: &[u8]) {
     let (plan, users) = (turn.plan, &turn.plan.shared.users);
     for note in Avps::of(message).every(avp::PROXY_STATE) {
         match note.data {
-            [FORMAT, EMERGENCY, identity @ ..] => {
+            [USER, EMERGENCY, identity @ ..] => {
                 users.mark_emergency(plan.hash(identity), plan.settings.priority.emergency_memory, turn.now);
             }
-            [FORMAT, step, identity @ ..] => {
-                users.finish_step(plan.hash(identity), Progress::from_byte(*step), turn.now)
+            [USER, step, identity @ ..] => users.finish_step(plan.hash(identity), Progress::from_byte(*step), turn.now),
+            // The instance whose name sorts first leads, so no two follow each other.
+            &[LIMIT, a, b, c, d, ref name @ ..] if peer.name < plan.settings.host.to_ascii_lowercase() => {
+                if let Some(server) = str::from_utf8(name).ok().and_then(|name| plan.server_called(name)) {
+                    plan.shared.limits().insert(server.id, u32::from_be_bytes([a, b, c, d]));
+                }
             }
             _ => {}
         }

@@ -100,7 +100,14 @@ impl Requests {
         self.store.recycle(held);
     }
 
-    /// What another instance says of its users.
+    /// After each tick.
+    pub fn exchange_limits(&mut self, turn: &Turn, peers: &mut Peers) {
+        if turn.plan.instances.is_some() {
+            notes::exchange_limits(turn, peers, &mut self.notes);
+        }
+    }
+
+    /// What another instance says of its users and servers.
     pub fn receive_notes(turn: &Turn, peer: &Peer, message: &[u8]) {
         notes::read(turn, peer, message);
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 /// How often it decides.
 pub const PERIOD: Duration = Duration::from_millis(100);
 /// The backlog to aim for, in seconds of work: enough that the server seldom runs dry.
-const TARGET_BACKLOG: f64 = 0.0075;
+const TARGET_BACKLOG: f64 = 0.008;
 /// The seconds in which to work off, or build up, the difference from that backlog.
 const HORIZON: f64 = 0.25;
 /// Fewer arrivals than this say too little about their rate, so the loop then takes a smaller step.

@@ -35,7 +35,9 @@ fn random_kinds_hold_in_storms_and_come_to_no_harm_below_capacity() {
         (Kind::new(format!("--random {seed}"), parts, servers, seed), storms)
     });
     println!("{survey}");
-    assert!(survey.warm.goodput(0.5) >= 0.97 && survey.cold.goodput(0.5) >= 0.95 && survey.linked.goodput(0.5) >= 0.94);
-    assert!(survey.warm.goodput(0.1) >= 0.75 && survey.warm.lossless() >= 0.92 && survey.warm.prompt() >= 0.9);
-    assert!(survey.unharmed() >= 0.88);
+    for storms in [&survey.warm, &survey.cold, &survey.linked] {
+        assert!(storms.goodput(0.5) >= 0.97 && storms.goodput(0.1) >= 0.8 && storms.lossless() >= 0.9);
+    }
+    assert!(survey.warm.goodput(0.01) >= 0.5 && survey.warm.lossless() >= 0.95 && survey.warm.prompt() >= 0.9);
+    assert!(survey.unharmed() >= 0.93);
 }

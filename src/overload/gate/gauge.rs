@@ -1,0 +1,144 @@
+//! What a server is doing now, measured in rounds of about one latency. Times are in seconds.
+
+use super::baseline::Baseline;
+use super::tally::{Class, Tally};
+
+/// A round has at least so many answers and lasts this long, so that neither chance nor one read moves the limit.
+const ROUND_ANSWERS: f32 = 10.0;
+const ROUND_TIME: f32 = 0.004;
+/// A period is long enough to judge a limit by. Registrations move in waves, so it spans about their four steps, and
+/// the pause that a phone makes between them.
+const PERIOD_LATENCIES: f32 = 4.0;
+const PERIOD_TIME: f32 = 0.125;
+/// It has so many answers, and so many more for each unit of variation in their costs.
+const PERIOD_ANSWERS: f32 = 32.0;
+const VARIED_ANSWERS: f32 = 10.0;
+/// `recent` holds at least so many answers.
+const RECENT_ANSWERS: f32 = 100.0;
+/// The most that was delivered fades by this share each second.
+const FADING: f32 = 0.2;
+/// An answer within this many times its cost has not waited.
+pub const UNSTRETCHED: f32 = 1.11;
+/// Costs are learnt while answers take less than this many times as long, and so many errors of the costs.
+const SURELY: f32 = 0.9;
+const DOUBTS: f32 = 1.4;
+/// A server that delivers less than this is mostly idle.
+const IDLE: f32 = 0.4;
+/// In a storm the queue is this share of what is delivered, and more for uneven costs, which are known less well.
+const STORM_QUEUE: f32 = 0.25;
+const VARIED_QUEUE: f32 = 0.6;
+/// It adds at most this share of the promise on average, which keeps the p99 within it.
+const DELAY: f32 = 0.18;
+
+#[derive(Debug, Default)]
+pub struct Gauge {
+    pub baseline: Baseline,
+    pub round: Tally,
+    /// Of the limit in force.
+    pub recent: Tally,
+    /// The most that was lately delivered.
+    pub best: f32,
+    pub usual_latency: f32,
+    /// Whether requests come much faster than they are served.
+    pub is_storm: bool,
+    /// The share of requests that fail whatever the load, and how many that rests on.
+    pub failing: f32,
+    chances: f32,
+    /// Whether answers take no longer than the error in the costs explains.
+    may_have_room: bool,
+    /// The sum, over the round's answers, of what was pending when each was sent.
+    crowds: f32,
+}
+
+/// A round that is over.
+pub struct Round {
+    pub tally: Tally,
+    /// The mean number that were pending.
+    pub crowd: f32,
+}
+
+impl Gauge {
+    /// Returns the answer's cost.
+    #[inline]
+    pub fn count(&mut self, class: Class, latency: f32, pending: u32, had_room: bool) -> f32 {
+        let cost = self.baseline.learn(class, latency, had_room || self.may_have_room);
+        self.round.count(class, latency, latency < UNSTRETCHED * cost);
+        self.crowds += pending as f32;
+        cost
+    }
+
+    /// Of a request for which the server had room.
+    #[inline]
+    pub fn count_failure(&mut self, is_failure: bool) {
+        self.chances = (self.chances + 1.0).clamp(4.0, RECENT_ANSWERS);
+        self.failing = (self.failing + (f32::from(is_failure) - self.failing) / self.chances - 1e-6).max(0.0);
+    }
+
+    /// It lasts until as many were answered as were pending, and long enough for the slowest class to appear in it.
+    #[inline]
+    pub fn is_round_over(&self) -> bool {
+        let Tally { answers, time, .. } = self.round;
+        time > ROUND_TIME.max(0.5 * self.usual_latency.max(self.baseline.slowest))
+            && answers >= if self.recent.answers == 0.0 { ROUND_ANSWERS / 2.0 } else { ROUND_ANSWERS }
+            && answers * answers >= self.crowds
+    }
+
+    pub fn end_round(&mut self) -> Round {
+        let tally = std::mem::take(&mut self.round);
+        let mut mix = self.recent;
+        mix.merge(1.0, &tally);
+        self.baseline.summarise(&mix);
+        let stretch =
+            self.baseline.stretch(&mix).max(self.baseline.stretch(&tally) / (1.0 + self.baseline.error(&tally)));
+        self.may_have_room = stretch < SURELY + DOUBTS * self.baseline.doubt();
+        Round { crowd: std::mem::take(&mut self.crowds) / tally.answers, tally }
+    }
+
+    /// Adds to what is recent, of which no more than this share is kept.
+    pub fn remember(&mut self, share: f32, tally: &Tally) {
+        let needed = (RECENT_ANSWERS / self.recent.answers).max(2.0 * self.period() / self.recent.time);
+        self.recent.merge(share.min(needed), tally);
+        let proven = if self.recent.answers > 3.0 * ROUND_ANSWERS { self.delivered() } else { 0.0 };
+        self.best = proven.max(self.best * (1.0 - FADING * tally.time.min(1.0)));
+    }
+
+    pub fn delivered(&self) -> f32 {
+        self.baseline.delivered(&self.recent)
+    }
+
+    pub fn stretch(&self) -> f32 {
+        self.baseline.stretch(&self.recent)
+    }
+
+    /// The limit that suits most servers. A load that may fit is allowed the longest queue that does no harm.
+    pub fn target(&self) -> f32 {
+        let short = STORM_QUEUE + VARIED_QUEUE * self.baseline.variation.sqrt();
+        let queue = self.baseline.queue_for(DELAY).min(if self.is_storm { short } else { f32::INFINITY });
+        self.delivered().max(0.9 * self.best) * (1.0 + queue) + 0.6
+    }
+
+    /// Whether requests that are never answered take up so many places that the server mostly has no work.
+    pub fn is_clogged(&self) -> bool {
+        self.recent.late > 0.0 && self.delivered() < IDLE
+    }
+
+    /// What even a server with one thread could be sent at once without delaying anyone much.
+    pub fn harmless(&self) -> f32 {
+        DELAY * self.baseline.promise() / self.baseline.slowest
+    }
+
+    pub fn has_late_requests(&self) -> bool {
+        self.recent.late > 0.015 * self.recent.answers
+    }
+
+    /// Where requests are late, it also lasts long enough for that to show.
+    pub fn period(&self) -> f32 {
+        let late = if self.has_late_requests() { self.baseline.allowed() } else { 0.0 };
+        PERIOD_TIME.max(PERIOD_LATENCIES * self.usual_latency).max(1.5 * self.baseline.slowest.max(late))
+    }
+
+    pub fn is_period(&self, tally: &Tally) -> bool {
+        tally.time >= self.period()
+            && tally.answers >= PERIOD_ANSWERS + VARIED_ANSWERS * self.baseline.variation.min(6.0)
+    }
+}
