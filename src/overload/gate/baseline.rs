@@ -17,6 +17,8 @@ const OUTLIER: f32 = 6.0;
 const FEW: f32 = 12.0;
 /// A cost that is set anew stands for this many samples.
 const RENEWED: f32 = 32.0;
+/// A class that is missing from so many answers no longer says how slow the server is.
+const ABSENCE: u64 = 2000;
 
 /// A running mean and variance.
 #[derive(Clone, Copy, Debug, Default)]
@@ -24,6 +26,8 @@ struct Cost {
     weight: f32,
     mean: f32,
     variance: f32,
+    /// Which of the server's answers was the last of this class.
+    last_seen: u64,
 }
 
 impl Cost {
@@ -52,6 +56,7 @@ impl Cost {
 pub struct Baseline {
     costs: [Cost; Class::COUNT],
     sent: [u8; Kind::ALL.len()],
+    answers: u64,
     /// Of the present mix of requests.
     pub mean: f32,
     /// The variance within a class, over the square of the mean.
@@ -64,7 +69,7 @@ pub struct Baseline {
 impl Default for Baseline {
     fn default() -> Baseline {
         let (costs, sent) = Default::default();
-        Baseline { costs, sent, mean: PROMISE, variation: 0.0, slowest: PROMISE, p99: PROMISE }
+        Baseline { costs, sent, answers: 0, mean: PROMISE, variation: 0.0, slowest: PROMISE, p99: PROMISE }
     }
 }
 
@@ -108,6 +113,8 @@ impl Baseline {
     #[inline]
     pub fn learn(&mut self, class: Class, latency: f32, had_room: bool) -> f32 {
         let cost = &mut self.costs[class.index()];
+        self.answers += 1;
+        cost.last_seen = self.answers;
         if had_room || cost.weight < 2.0 {
             cost.add(latency);
         }
@@ -118,17 +125,24 @@ impl Baseline {
     pub fn renew(&mut self, tally: &Tally) {
         let stretch = self.stretch(tally);
         for (cost, seen) in self.costs.iter_mut().zip(&tally.classes).filter(|(cost, _)| cost.mean > 0.0) {
-            let factor = if seen.count >= 2.0 { seen.latency / seen.count / cost.mean } else { stretch };
+            // A class that is never seen must not grow with each renewal.
+            let guess = stretch.min((4.0 * tally.mean_latency() / cost.mean).max(1.0));
+            let factor = if seen.count >= 2.0 { seen.latency / seen.count / cost.mean } else { guess };
             // Distance adds no variance, and slower work adds its square.
             let variance = cost.variance * factor * factor.min(1.0);
-            *cost =
-                Cost { weight: cost.weight.min(seen.count.clamp(4.0, RENEWED)), mean: cost.mean * factor, variance };
+            *cost = Cost {
+                weight: cost.weight.min(seen.count.clamp(4.0, RENEWED)),
+                mean: cost.mean * factor,
+                variance,
+                ..*cost
+            };
         }
         self.summarise(tally);
     }
 
     pub fn summarise(&mut self, mix: &Tally) {
-        let known = || self.costs.iter().zip(&mix.classes).filter(|(cost, _)| cost.weight > 0.0);
+        let is_present = |cost: &Cost| cost.weight > 0.0 && self.answers < cost.last_seen + ABSENCE;
+        let known = || self.costs.iter().zip(&mix.classes).filter(|(cost, _)| is_present(cost));
         let sum = |value: fn(&Cost) -> f32| known().map(|(cost, seen)| (seen.count + 0.5) * value(cost)).sum::<f32>();
         let (weight, work, variance) = (sum(|_| 1.0), sum(|cost| cost.mean), sum(Cost::variance));
         if work > 0.0 {
@@ -167,5 +181,43 @@ impl Baseline {
     /// bounds that of the costs.
     pub fn error(&self, tally: &Tally) -> f32 {
         (self.variation.min(tally.variance() / (self.mean * self.mean)) / tally.answers).sqrt()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn answers(baseline: &mut Baseline, kind: Kind, count: usize, latency: f32, had_room: bool) -> Tally {
+        let mut tally = Tally::default();
+        for _ in 0..count {
+            baseline.learn(Class::new(kind, true), latency, had_room);
+            tally.count(Class::new(kind, true), latency, false);
+        }
+        baseline.summarise(&tally);
+        tally
+    }
+
+    #[test]
+    fn one_slow_answer_to_a_rare_command_is_forgotten() {
+        let baseline = &mut Baseline::default();
+        answers(baseline, Kind::Pur, 1, 3.0, true);
+        answers(baseline, Kind::Uar, 100, 0.001, true);
+        assert_eq!(baseline.slowest, 3.0);
+        answers(baseline, Kind::Uar, 2000, 0.001, true);
+        assert_eq!(baseline.slowest, 0.001);
+    }
+
+    #[test]
+    fn a_server_that_moves_to_and_fro_inflates_no_cost() {
+        let baseline = &mut Baseline::default();
+        answers(baseline, Kind::Pur, 10, 0.001, true);
+        for _ in 0..50 {
+            answers(baseline, Kind::Uar, 3000, 0.001, true);
+            let far = answers(baseline, Kind::Uar, 20, 0.1, false);
+            baseline.renew(&far);
+        }
+        answers(baseline, Kind::Pur, 1, 0.1, false);
+        assert!(baseline.slowest < 0.5, "{baseline:?}");
     }
 }
