@@ -10,10 +10,10 @@ const LEAD: f32 = 2.8;
 const KEEPING_UP: f32 = 0.68;
 /// More failed requests than this for each one served are no accident. A late one counts as three.
 const TROUBLE: f32 = 0.3;
-/// A server that has been full for this share of a period will not be sent much more.
-const RISING: f32 = 0.6;
 /// The failures that a server has anyway raise that by this many times their share, since they come in waves.
 const USUAL: f32 = 3.0;
+/// A server that has been full for this share of a period will not be sent much more.
+const RISING: f32 = 0.6;
 
 #[derive(Debug)]
 pub struct Climb {

@@ -29,6 +29,8 @@ const STORM_QUEUE: f32 = 0.25;
 const VARIED_QUEUE: f32 = 0.6;
 /// It adds at most this share of the promise on average, which keeps the p99 within it.
 const DELAY: f32 = 0.18;
+/// Nobody notices a delay of this share, and a very quick server needs it to work in batches.
+const TRIFLE: f32 = 0.04;
 
 #[derive(Debug, Default)]
 pub struct Gauge {
@@ -113,6 +115,7 @@ impl Gauge {
     /// The limit that suits most servers. A load that may fit is allowed the longest queue that does no harm.
     pub fn target(&self) -> f32 {
         let short = STORM_QUEUE + VARIED_QUEUE * self.baseline.variation.sqrt();
+        let short = short.max(self.baseline.queue_for(TRIFLE));
         let queue = self.baseline.queue_for(DELAY).min(if self.is_storm { short } else { f32::INFINITY });
         self.delivered().max(0.9 * self.best) * (1.0 + queue) + 0.6
     }
@@ -120,6 +123,11 @@ impl Gauge {
     /// Whether requests that are never answered take up so many places that the server mostly has no work.
     pub fn is_clogged(&self) -> bool {
         self.recent.late > 0.0 && self.delivered() < IDLE
+    }
+
+    /// Whether the server has no idle thread, and a queue that shows.
+    pub fn is_full(&self) -> bool {
+        self.recent.all_waited() && self.baseline.delay(&self.recent) > TRIFLE
     }
 
     /// What even a server with one thread could be sent at once without delaying anyone much.

@@ -293,7 +293,8 @@ impl Limit {
                 self.phase = Phase::Trying(Trial::new(present, Search::candidate_after_fall(present.size, gauge)));
             }
             Phase::Climbing(climb) => {
-                if climb.handle_round(&mut self.size, gauge, round, has_bound) {
+                let has_arrived = climb.handle_round(&mut self.size, gauge, round, has_bound);
+                if has_arrived {
                     self.search.restart(gauge, climb::is_troubled(gauge));
                     self.phase = Phase::Holding;
                     self.try_another(now);

@@ -7,6 +7,7 @@ mod limit;
 mod places;
 mod queue;
 mod search;
+mod storm;
 mod tally;
 mod trial;
 
@@ -14,21 +15,16 @@ use std::time::Duration;
 
 pub use places::Place;
 pub use queue::Applicant;
+pub use storm::Pressure;
 
 use self::limit::Limit;
 use self::places::Places;
 use self::queue::Queue;
-use super::{Lane, Pacer};
+use self::storm::{STORM_WAIT, Storm};
+use super::Pacer;
 use crate::time::Time;
 use crate::wire::Kind;
 
-/// How long a new request may expect to wait in a storm. It is short, so that its client still wants the answer.
-const STORM_WAIT: Duration = Duration::from_millis(250);
-/// A storm is over when nothing has been refused for the first time. Waits stay short for the second, in case it is
-/// only that clients are obeying a report.
-const STORM_MEMORY: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(5));
-/// An overflow is no burst if it goes on this long while the queue grows, or twice as long.
-const PROOF: Duration = Duration::from_millis(600);
 /// How many times `queue_wait` is allowed to a request whose refusal would waste work or hurt most.
 const PATIENCE: u32 = 4;
 /// Two silences are pauses only if the server answers its limit and so many more between them.
@@ -101,24 +97,6 @@ pub struct Status {
     pub capacity: Option<f64>,
 }
 
-/// Whether requests have just been refused, and for longer than a burst lasts.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Pressure {
-    #[default]
-    Bearable,
-    Overflow,
-    Storm,
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Storm {
-    /// The most important lane that has overflowed, and when it last did.
-    lane: Lane,
-    latest: Time,
-    since: Time,
-    is_proven: bool,
-}
-
 /// The owner sends a request at once if [`Gate::has_room`], and otherwise offers it to [`Gate::enqueue`]. After every
 /// answer and every [`Gate::handle_tick`] it sends what [`Gate::poll_ready`] gives. Requests are known by its keys.
 #[derive(Debug)]
@@ -130,7 +108,7 @@ pub struct Gate {
     pacer: Option<Pacer>,
     /// Nothing is sent until then, so that a priority request which keeps failing finds room.
     closed_until: Time,
-    storm: Option<Storm>,
+    storm: Storm,
     capacity: Option<f64>,
 }
 
@@ -180,16 +158,12 @@ impl Gate {
 
     #[inline]
     pub fn pressure(&self, now: Time) -> Pressure {
-        match self.storm.filter(|storm| now < storm.latest + STORM_MEMORY.0) {
-            None => Pressure::Bearable,
-            Some(Storm { is_proven: false, .. }) => Pressure::Overflow,
-            Some(_) => Pressure::Storm,
-        }
+        self.storm.pressure(now)
     }
 
     #[inline]
     pub fn is_pressed(&self, now: Time) -> bool {
-        !self.is_idle() || self.is_in_storm(now)
+        !self.is_idle() || self.storm.is_on(now)
     }
 
     /// Whether a new request would go out at once. If the limit says no, it takes note.
@@ -220,7 +194,7 @@ impl Gate {
     ) -> bool {
         let Settings { timeout, queue_wait, max_bytes, .. } = self.settings;
         self.queue.count_offer(applicant.lane, now);
-        let is_storm = self.hurried_from(now).is_some_and(|lane| applicant.lane >= lane);
+        let is_storm = self.storm.hurried_from(&self.queue, now).is_some_and(|lane| applicant.lane >= lane);
         // What is left of the timeout must still do for the server.
         let mut longest = (deadline - now).saturating_sub(self.allowed().min(timeout / 2));
         // One that has used up its time elsewhere says nothing of this queue if it is refused.
@@ -236,13 +210,13 @@ impl Gate {
         let is_sure = is_storm || queue_wait.is_some();
         if self.can_predict(now) && self.queue.is_too_slow(applicant, patience.min(longest), is_sure, now) {
             if is_telling {
-                self.overflow(applicant.lane, now);
+                self.storm.handle_overflow(applicant.lane, &mut self.queue, now);
             }
             return false;
         }
         while self.queue.is_full_for(applicant, MAX_QUEUED, max_bytes) {
             let evicted = self.queue.evict_for(applicant);
-            self.overflow(evicted.map_or(applicant.lane, |(lane, _)| lane), now);
+            self.storm.handle_overflow(evicted.map_or(applicant.lane, |(lane, _)| lane), &mut self.queue, now);
             let Some((_, key)) = evicted else { return false };
             push_out(key);
         }
@@ -335,17 +309,12 @@ impl Gate {
         self.places
             .handle_tick(Duration::from_secs_f32(self.limit.baseline().p99.max(self.limit.usual_latency())), now);
         self.limit.handle_tick(self.is_busy(), in_pool != Pressure::Bearable || is_outrun);
-        self.storm = self.storm.filter(|storm| now < storm.latest + STORM_MEMORY.1);
-        // Only the server with the shortest queue is offered more, and so only that one has the proof.
-        if in_pool == Pressure::Storm
-            && let Some(lane) = self.queue.last_lane().filter(|_| self.queue.is_longer_than(2 * STORM_WAIT, now))
-        {
-            self.overflow(lane, now);
-            self.prove_storm(now);
-        }
+        self.storm.handle_tick(in_pool, &mut self.queue, now);
         if !self.is_idle() {
-            let (can_predict, is_sure) = (self.can_predict(now), self.hurried_from(now).is_some());
-            self.queue.expire(can_predict.then_some(is_sure), now, refuse).inspect(|&lane| self.overflow(lane, now));
+            let (can_predict, is_sure) = (self.can_predict(now), self.storm.hurried_from(&self.queue, now).is_some());
+            if let Some(lane) = self.queue.expire(can_predict.then_some(is_sure), now, refuse) {
+                self.storm.handle_overflow(lane, &mut self.queue, now);
+            }
             self.capacity = self.queue.rate(now).filter(|_| can_predict).or(self.capacity);
         }
     }
@@ -405,7 +374,7 @@ impl Gate {
     /// back, or its queue will move.
     #[inline]
     fn can_predict(&self, now: Time) -> bool {
-        (self.storm.is_some() || self.is_saturated(now))
+        (self.storm.is_remembered() || self.is_saturated(now))
             && (self.is_busy() || self.pacer.is_some())
             && self.pause(now).is_none_or(|pause| pause >= self.settings.timeout / 2)
     }
@@ -416,37 +385,5 @@ impl Gate {
         let baseline = self.limit.baseline();
         let longest = (baseline.p99 + baseline.allowed()) / 2.0;
         self.places.silence(now).filter(|silence| silence.as_secs_f32() > longest)
-    }
-
-    /// The most important lane whose new requests may wait only briefly.
-    #[inline]
-    fn hurried_from(&self, now: Time) -> Option<Lane> {
-        let is_on = |storm: &Storm| storm.is_proven || self.is_in_storm(now) && self.queue.is_growing(now);
-        self.storm.filter(is_on).map(|storm| storm.lane)
-    }
-
-    #[inline]
-    fn is_in_storm(&self, now: Time) -> bool {
-        self.pressure(now) != Pressure::Bearable
-    }
-
-    fn overflow(&mut self, lane: Lane, now: Time) {
-        let is_fresh = self.is_in_storm(now);
-        let storm = self.storm.get_or_insert(Storm { lane, latest: now, since: now, is_proven: false });
-        // A lane that is refused for good must not keep a more important one in its storm.
-        if !is_fresh || lane <= storm.lane {
-            (storm.lane, storm.latest) = (lane, now);
-        }
-        if now > storm.since + PROOF * if self.queue.is_growing(now) { 1 } else { 2 } {
-            self.prove_storm(now);
-        }
-    }
-
-    /// What was let in as a burst would hold up all that follows for seconds.
-    fn prove_storm(&mut self, now: Time) {
-        if let Some(storm) = self.storm.as_mut().filter(|storm| !storm.is_proven) {
-            storm.is_proven = true;
-            self.queue.hasten(storm.lane, now + STORM_WAIT);
-        }
     }
 }

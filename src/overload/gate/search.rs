@@ -80,7 +80,7 @@ impl Search {
         let may_fall =
             size > 1.0 && !gauge.is_clogged() && (is_queued || is_troubled || gauge.is_storm && !self.is_sure_of_costs);
         // More could then only queue, or take the share of another relay.
-        let may_rise = size == 1.0 || !recent.all_waited();
+        let may_rise = size == 1.0 || !gauge.is_full();
         let is_worse = worth(recent) * (1.0 + 2.0 * gauge.baseline.error(recent)) < WORSE * self.worth;
         if is_worse && size > 1.0 && recent.late > STARVING * recent.answers {
             return Some(Search::candidate_after_fall(size, gauge));
