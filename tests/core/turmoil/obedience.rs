@@ -14,11 +14,14 @@ use super::{for_each_seed, pick};
 use crate::rig;
 use crate::scene::{SUCCESS, Scene, code, host, server};
 
+/// The application, and the realm unless it is a peer report.
+type Subject = (u32, Option<Vec<u8>>);
+
 /// It names no host, so only realm and peer reports cover its requests.
 #[derive(Default)]
 pub struct Obedience {
-    /// By application, and by realm unless it is a peer report: the number, the percentage and the end.
-    reports: HashMap<(u32, Option<Vec<u8>>), (u64, u32, Time)>,
+    /// The number, the percentage and the end of each.
+    reports: HashMap<Subject, (u64, u32, Time)>,
 }
 
 impl Obedience {
