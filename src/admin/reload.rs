@@ -17,6 +17,9 @@ use crate::net::Node;
 pub struct Reloaded {
     /// The settings whose change was not applied.
     pub needs_restart: Vec<String>,
+    /// A line for each thing that is different now, and for each table.
+    #[serde(default)]
+    pub changes: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -57,7 +60,7 @@ impl Reloader {
         let mut history = lock(&self.history);
         history.last_failed = outcome.is_err();
         match &outcome {
-            Ok(Reloaded { needs_restart }) => {
+            Ok(Reloaded { needs_restart, .. }) => {
                 history.succeeded += 1;
                 history.loaded_at = SystemTime::now();
                 history.needs_restart.clone_from(needs_restart);
@@ -85,6 +88,6 @@ impl Reloader {
             needs_restart.push("admin.address");
         }
         guard.set_token(token.flatten());
-        Ok(Reloaded { needs_restart: needs_restart.into_iter().map(String::from).collect() })
+        Ok(Reloaded { needs_restart: needs_restart.into_iter().map(String::from).collect(), changes: Vec::new() })
     }
 }

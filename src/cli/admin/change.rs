@@ -44,6 +44,9 @@ pub struct DrainArgs {
 pub async fn reload(args: ReloadArgs) -> Result<(), Error> {
     let reloaded: Reloaded = args.target.client()?.call(Method::POST, "/reload", RELOAD_PATIENCE).await?;
     writeln!(stdout(), "reloaded")?;
+    for change in reloaded.changes {
+        writeln!(stdout(), "  {change}")?;
+    }
     for setting in reloaded.needs_restart {
         writeln!(stdout(), "the change to {setting} needs a restart; until then the old value holds")?;
     }

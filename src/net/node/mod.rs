@@ -1,5 +1,7 @@
 //! A running relay, as its owner sees it.
 
+mod operate;
+
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
@@ -8,17 +10,14 @@ use tokio::task::JoinSet;
 
 use super::control::Control;
 use super::discovery::{self, Discovery};
-use super::inbox::{Command, TraceSinks};
+use super::inbox::Command;
 use super::tables::Tables;
 use super::transport::{self, Address, Listener};
 use super::worker::{self, Ties};
 use super::{Endpoint, Error, Settings, acceptor, dialler};
 use crate::lock::lock;
-use crate::relay::snapshot::{TraceEvent, WaySnapshot, WorkerSnapshot};
-use crate::relay::{Plan, Traces};
-use crate::subscribers::{Identity, Table};
-
-const TRACE_BACKLOG: usize = 1024;
+use crate::relay::Plan;
+use crate::subscribers::Table;
 
 #[derive(Clone)]
 pub struct Node(Arc<Inner>);
@@ -31,7 +30,7 @@ struct Inner {
     tables: tokio::sync::Mutex<(Tables, JoinSet<()>)>,
     /// Changed only while `tables` is held.
     discovery: Mutex<Discovery>,
-    traces: Mutex<(Traces, TraceSinks)>,
+    observers: operate::Observers,
     stopping: AtomicBool,
     running_workers: watch::Receiver<usize>,
 }
@@ -60,7 +59,7 @@ impl Node {
             listeners: Mutex::new(accepting),
             tables: Default::default(),
             discovery: Mutex::new(discovery),
-            traces: Mutex::default(),
+            observers: Default::default(),
             stopping: AtomicBool::new(false),
             running_workers,
         }));
@@ -81,20 +80,6 @@ impl Node {
     /// In the order of the settings' tables.
     pub fn tables(&self) -> Vec<Arc<Table>> {
         self.0.control.plan().tables.clone()
-    }
-
-    /// One for each worker that is running.
-    pub async fn snapshots(&self) -> Vec<WorkerSnapshot> {
-        let mut snapshots = self.ask_workers(Command::Snapshot).await;
-        if let Some(first) = snapshots.first_mut() {
-            first.totals.closures.iter_mut().zip(self.0.control.closures()).for_each(|(sum, more)| *sum += more);
-        }
-        snapshots
-    }
-
-    /// How many ways back are known, and the `limit` that were used last.
-    pub fn ways(&self, limit: usize) -> (usize, Vec<WaySnapshot>) {
-        self.0.control.plan().ways(limit, self.0.control.clock.now())
     }
 
     pub fn is_ready(&self) -> bool {
@@ -122,34 +107,6 @@ impl Node {
         Ok(need_restart)
     }
 
-    pub fn set_draining(&self, host: &str, drained: bool) -> Result<(), Error> {
-        let worker = self.0.control.plan().worker_of_server(host).ok_or_else(|| Error::UnknownServer(host.into()))?;
-        self.0.control.inboxes[worker].send(Command::Drain { host: host.into(), drained });
-        Ok(())
-    }
-
-    /// Tracing ends when the receiver is dropped.
-    pub fn trace(&self, identity: &str) -> Result<mpsc::Receiver<TraceEvent>, Error> {
-        let mut canonical = Vec::new();
-        Identity::from_text(identity).write_canonical(&mut canonical);
-        let (sink, events) = mpsc::channel(TRACE_BACKLOG);
-        let slot = self.change_traces(|traces, sinks| {
-            let slot = sinks.iter().position(Option::is_none)?;
-            traces.set(slot, Some(canonical));
-            sinks[slot] = Some(sink.clone());
-            Some(slot)
-        });
-        let (node, slot) = (self.clone(), slot.ok_or(Error::TooManyTraces)?);
-        tokio::spawn(async move {
-            sink.closed().await;
-            node.change_traces(|traces, sinks| {
-                traces.set(slot, None);
-                sinks[slot] = None;
-            });
-        });
-        Ok(events)
-    }
-
     /// Stops accepting, finishes what is in flight, disconnects from every peer, and returns.
     pub async fn shutdown(&self) {
         self.0.stopping.store(true, Relaxed);
@@ -165,13 +122,6 @@ impl Node {
         if self.0.stopping.load(Relaxed) {
             std::future::pending().await
         }
-    }
-
-    fn change_traces<T>(&self, change: impl FnOnce(&mut Traces, &mut TraceSinks) -> T) -> T {
-        let (traces, sinks) = &mut *lock(&self.0.traces);
-        let result = change(traces, sinks);
-        self.0.control.inboxes.iter().for_each(|inbox| inbox.send(Command::Traces(traces.clone(), sinks.clone())));
-        result
     }
 
     /// A worker that ends in the meantime is left out.
