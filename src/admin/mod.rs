@@ -1,10 +1,13 @@
-//! What an operator sees of a running relay and can do to it: metrics, status, traces and live changes.
+//! What an operator sees of a running relay and can do to it: metrics, status, traces, captures and live changes.
 //!
 //! All of it runs on the control runtime. The traffic threads only hand over a copy of their counters when asked.
 
-mod classes;
+mod capture;
+mod cause;
+mod change;
 mod metrics;
 mod process;
+mod query;
 mod reload;
 mod reply;
 mod routes;
@@ -13,6 +16,7 @@ mod snapshot;
 pub mod status;
 mod token;
 mod trace;
+mod trouble;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -21,6 +25,7 @@ use std::time::SystemTime;
 
 use tokio::net::TcpListener;
 
+pub use self::capture::refused::Refused;
 pub use self::reload::Reloaded;
 use self::reload::Reloader;
 use self::snapshot::Camera;

@@ -34,7 +34,7 @@ pub fn content(content_type: &'static str, body: impl Into<Bytes>) -> Reply {
     stream(StatusCode::OK, content_type, Full::new(body.into()).boxed())
 }
 
-pub fn text(status: StatusCode, line: &'static str) -> Reply {
+pub fn text(status: StatusCode, line: impl Into<Bytes>) -> Reply {
     stream(status, "text/plain; charset=utf-8", Full::new(line.into()).boxed())
 }
 

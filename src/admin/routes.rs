@@ -1,32 +1,35 @@
 //! What each path of the admin interface does.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use http_body_util::BodyExt;
 use hyper::header::{self, HeaderValue};
 use hyper::{Method, Request, StatusCode};
-use serde_json::json;
 
+use super::query::{Failure, Query, bad_request};
 use super::reply::{self, Reply};
 use super::server::Caller;
 use super::snapshot::Snapshot;
 use super::status::Status;
 use super::token::Denial;
-use super::trace::{DEFAULT_TRACE, LONGEST_TRACE, TraceBody};
-use super::{Admin, metrics};
+use super::trace::{DEFAULT_TRACE, TraceBody};
+use super::{Admin, capture, change, metrics};
 
 #[derive(Clone, Copy)]
 enum Route {
     Asset { content_type: &'static str, text: &'static str },
     Health,
     Readiness,
+    ReadinessForTraffic,
     Metrics,
     Status,
     Trace,
+    Capture,
+    Refused,
     Reload,
     Drain,
     Restore,
+    Reset,
 }
 
 impl Route {
@@ -39,35 +42,33 @@ impl Route {
             "/icon.svg" => asset("image/svg+xml", include_str!("page/icon.svg")),
             "/healthz" => Route::Health,
             "/readyz" => Route::Readiness,
+            "/readyz/traffic" => Route::ReadinessForTraffic,
             "/metrics" => Route::Metrics,
             "/status" => Route::Status,
             "/trace" => Route::Trace,
+            "/capture" => Route::Capture,
+            "/refused" => Route::Refused,
             "/reload" => Route::Reload,
             "/drain" => Route::Drain,
             "/restore" => Route::Restore,
+            "/reset" => Route::Reset,
             _ => return None,
         })
     }
 
     fn changes_something(self) -> bool {
-        matches!(self, Route::Reload | Route::Drain | Route::Restore)
+        matches!(self, Route::Reload | Route::Drain | Route::Restore | Route::Reset)
     }
 
     fn needs_token(self) -> bool {
-        self.changes_something() || matches!(self, Route::Trace)
+        self.changes_something() || matches!(self, Route::Trace | Route::Capture | Route::Refused)
     }
-}
-
-/// A call that failed, and why.
-struct Failure(StatusCode, String);
-
-fn bad_request(cause: impl ToString) -> Failure {
-    Failure(StatusCode::BAD_REQUEST, cause.to_string())
 }
 
 pub async fn answer(admin: Admin, request: Request<()>, caller: Arc<Caller>) -> Reply {
     let Some(route) = Route::of(request.uri().path()) else {
-        let paths = "/, /metrics, /healthz, /readyz, /status, /trace, /reload, /drain and /restore";
+        let paths = "/, /metrics, /healthz, /readyz, /readyz/traffic, /status, /trace, /capture, /refused, \
+            /reload, /drain, /restore and /reset";
         return reply::error(StatusCode::NOT_FOUND, format!("no such path: there are {paths}"));
     };
     let (allowed, methods) = match route.changes_something() {
@@ -110,28 +111,30 @@ async fn carry_out(admin: &Admin, route: Route, query: Query<'_>, caller: &Calle
         Route::Health => describe(admin, |_| reply::text(StatusCode::OK, "ok\n")).await,
         Route::Readiness if node.is_ready() => Ok(reply::text(StatusCode::OK, "ready\n")),
         Route::Readiness => Ok(reply::text(StatusCode::SERVICE_UNAVAILABLE, "shutting down\n")),
+        Route::ReadinessForTraffic => describe(admin, readiness_for_traffic).await,
         Route::Metrics => describe(admin, |now| reply::content(metrics::CONTENT_TYPE, metrics::render(now))).await,
         Route::Status => {
             let clients = query.number("clients")?.unwrap_or(usize::MAX);
             describe(admin, move |now| reply::json(StatusCode::OK, &Status::new(now, clients))).await
         }
         Route::Trace => trace(admin, query, caller),
+        Route::Capture => capture::start(node, query, caller).await,
+        Route::Refused => capture::refused::show(node, query, caller).await,
         Route::Reload => {
             tracing::info!(caller = %caller.remote, "reload requested");
             let reloaded = admin.reload().await.map_err(|cause| Failure(StatusCode::UNPROCESSABLE_ENTITY, cause))?;
             Ok(reply::json(StatusCode::OK, &reloaded))
         }
-        Route::Drain | Route::Restore => {
-            let (server, draining) = (query.required("server")?, matches!(route, Route::Drain));
-            node.set_draining(&server, draining).map_err(|cause| {
-                let settings = node.settings();
-                let known: Vec<_> = settings.relay.servers().map(|server| server.name()).collect();
-                Failure(StatusCode::NOT_FOUND, format!("{cause}; the pools have: {}", known.join(", ")))
-            })?;
-            let change = if draining { "drained" } else { "restored" };
-            tracing::info!(server, caller = %caller.remote, "server {change} by command");
-            Ok(reply::json(StatusCode::OK, &json!({ "server": server, "draining": draining })))
-        }
+        Route::Drain => change::set_draining(node, query, caller, true),
+        Route::Restore => change::set_draining(node, query, caller, false),
+        Route::Reset => change::reset(node, query, caller).await,
+    }
+}
+
+fn readiness_for_traffic(snapshot: &Snapshot) -> Reply {
+    match &Status::new(snapshot, 0).obstacles[..] {
+        [] => reply::text(StatusCode::OK, "ready\n"),
+        obstacles => reply::text(StatusCode::SERVICE_UNAVAILABLE, obstacles.join("\n") + "\n"),
     }
 }
 
@@ -143,32 +146,9 @@ async fn describe(admin: &Admin, render: impl FnOnce(&Snapshot) -> Reply + Send 
 
 fn trace(admin: &Admin, query: Query, caller: &Caller) -> Result<Reply, Failure> {
     let identity = query.required("identity")?;
-    let duration = query.number("seconds")?.map_or(DEFAULT_TRACE, |seconds| Duration::from_secs(seconds as u64));
-    if duration.is_zero() || duration > LONGEST_TRACE {
-        return Err(bad_request(format!("a trace lasts from 1 to {} seconds", LONGEST_TRACE.as_secs())));
-    }
+    let duration = query.duration(DEFAULT_TRACE)?;
     let events = admin.0.node.trace(&identity).map_err(bad_request)?;
     // More people read the log than hold the token, so the identity stays out of it.
     tracing::info!(seconds = duration.as_secs(), caller = %caller.remote, "tracing a subscriber");
     Ok(reply::stream(StatusCode::OK, "application/x-ndjson", TraceBody::new(events, duration).boxed()))
-}
-
-#[derive(Clone, Copy)]
-struct Query<'a>(&'a str);
-
-impl Query<'_> {
-    /// A `+` stays a `+`: telephone numbers begin with one, and no value here holds a space.
-    fn get(self, name: &str) -> Option<String> {
-        let value = self.0.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))?;
-        Some(percent_encoding::percent_decode_str(value).decode_utf8_lossy().into_owned())
-    }
-
-    fn required(self, name: &str) -> Result<String, Failure> {
-        self.get(name).filter(|value| !value.is_empty()).ok_or_else(|| bad_request(format!("this call needs ?{name}=")))
-    }
-
-    fn number(self, name: &str) -> Result<Option<usize>, Failure> {
-        let parsed = self.get(name).map(|value| value.parse()).transpose();
-        parsed.map_err(|_| bad_request(format!("{name} must be a whole number")))
-    }
 }

@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::Shared;
 use super::reload::History;
 use crate::net;
+use crate::relay::endings::EndingsSnapshot;
 use crate::relay::snapshot::{
     ClientSnapshot, ReportSnapshot, ServerSnapshot, ServerState, WaySnapshot, WorkerSnapshot,
 };
@@ -145,6 +146,13 @@ impl Snapshot {
 
     pub fn in_flight(&self) -> usize {
         self.workers.iter().map(|worker| worker.held).sum()
+    }
+
+    /// Of all workers.
+    pub fn endings(&self) -> EndingsSnapshot {
+        let mut sum = EndingsSnapshot::default();
+        self.workers.iter().for_each(|worker| sum.add(&worker.endings));
+        sum
     }
 
     /// Of all workers.

@@ -2,13 +2,16 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::classes::{Cause, Class};
+use super::cause::Cause;
 use super::process;
 use super::snapshot::{RewriteStatus, Snapshot, TableStatus, reported_load, state_label};
+use super::trouble::Trouble;
 use crate::relay::PoolSettings;
+use crate::relay::endings::Class;
 use crate::relay::snapshot::{ClientSnapshot, ServerSnapshot};
 use crate::relay::stats::{Closure, Reason, ServerEvent, Totals};
 use crate::routing::Balance;
@@ -19,6 +22,13 @@ pub struct Status {
     pub realm: String,
     pub version: String,
     pub ready: bool,
+    /// Why it is not ready for traffic. Empty if it is.
+    #[serde(default)]
+    pub obstacles: Vec<String>,
+    #[serde(default)]
+    pub troubles: Vec<Trouble>,
+    #[serde(default)]
+    pub certificate_warnings: Vec<String>,
     pub uptime_seconds: f64,
     pub resident_bytes: Option<u64>,
     /// For each worker, from 0 to 1.
@@ -27,6 +37,9 @@ pub struct Status {
     pub needs_restart: Vec<String>,
     pub in_flight: usize,
     pub abandoned: u64,
+    /// How emergency, priority and ordinary requests have ended, whoever answered.
+    #[serde(default)]
+    pub classes: Vec<ClassStatus>,
     /// The emergency and default levels, and every other that has seen a request.
     pub priorities: Vec<PriorityStatus>,
     pub pools: Vec<PoolStatus>,
@@ -45,6 +58,24 @@ pub struct Status {
     pub rewrites: Vec<RewriteStatus>,
     /// By reason.
     pub connections_closed: BTreeMap<String, u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ClassStatus {
+    pub class: String,
+    pub succeeded: u64,
+    pub failed: u64,
+    pub registrations: u64,
+    /// The most recent first.
+    pub failures: Vec<FailureStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FailureStatus {
+    pub reason: String,
+    pub description: String,
+    pub count: u64,
+    pub seconds_since_last: f64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -105,6 +136,16 @@ impl ServerStatus {
     pub fn name(&self) -> &str {
         self.name.as_ref().unwrap_or(&self.host)
     }
+
+    pub fn is_in_use(&self) -> bool {
+        self.state == "up" && self.unused_because.is_none()
+    }
+}
+
+impl PoolStatus {
+    pub fn has_server_in_use(&self) -> bool {
+        self.servers.iter().any(ServerStatus::is_in_use)
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -139,16 +180,28 @@ pub struct ReportStatus {
 }
 
 impl Status {
+    /// With the name of their pool.
+    pub fn servers(&self) -> impl Iterator<Item = (&str, &ServerStatus)> {
+        let pools = self.pools.iter().map(|pool| (pool.name.as_str(), &pool.servers));
+        let groups = pools.chain([("(instance)", &self.instances)]);
+        groups.flat_map(|(name, servers)| servers.iter().map(move |server| (name, server)))
+    }
+
     pub(super) fn new(snapshot: &Snapshot, max_clients: usize) -> Status {
         let (settings, totals) = (&snapshot.settings.relay, snapshot.totals());
         let mut clients: Vec<_> = snapshot.clients().collect();
         clients.sort_by_key(|client| (Reverse(client.requests), &client.host));
         let closures = Closure::ALL.iter().map(|closure| closure.label()).zip(totals.closures);
-        Status {
+        let warnings =
+            snapshot.settings.tls.iter().flat_map(|tls| tls.certificates().warnings(&settings.host, SystemTime::now()));
+        let status = Status {
             host: settings.host.clone(),
             realm: settings.realm.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
             ready: snapshot.ready,
+            obstacles: Vec::new(),
+            troubles: Vec::new(),
+            certificate_warnings: warnings.collect(),
             uptime_seconds: snapshot.uptime.as_secs_f64(),
             resident_bytes: process::resident_bytes(),
             worker_load: snapshot.workers.iter().map(|worker| worker.load).collect(),
@@ -156,6 +209,7 @@ impl Status {
             needs_restart: snapshot.reloads.needs_restart.clone(),
             in_flight: snapshot.in_flight(),
             abandoned: totals.abandoned,
+            classes: classes(snapshot),
             priorities: priorities(snapshot, &totals),
             pools: pools(snapshot),
             instances: servers(snapshot, None),
@@ -170,8 +224,30 @@ impl Status {
                 .filter(|&(_, count)| count > 0)
                 .map(|(why, count)| (why.into(), count))
                 .collect(),
-        }
+        };
+        Status { obstacles: status.find_obstacles(), troubles: status.find_troubles(), ..status }
     }
+}
+
+fn classes(snapshot: &Snapshot) -> Vec<ClassStatus> {
+    let endings = snapshot.endings();
+    let status = |class: Class| {
+        let mut failures: Vec<_> = endings.failures.iter().filter(|((of, _), _)| *of == class).collect();
+        failures.sort_by_key(|(_, failures)| failures.since_last);
+        ClassStatus {
+            class: class.label().into(),
+            succeeded: endings.successes[class as usize],
+            failed: failures.iter().map(|(_, failures)| failures.count).sum(),
+            registrations: endings.registrations[class as usize],
+            failures: Vec::from_iter(failures.into_iter().map(|((_, failure), failures)| FailureStatus {
+                reason: failure.label(),
+                description: failure.describe(),
+                count: failures.count,
+                seconds_since_last: failures.since_last.as_secs_f64(),
+            })),
+        }
+    };
+    Class::ALL.map(status).into()
 }
 
 fn priorities(snapshot: &Snapshot, totals: &Totals) -> Vec<PriorityStatus> {

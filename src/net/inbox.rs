@@ -7,11 +7,15 @@ use std::task::{Wake, Waker};
 use atomic_waker::AtomicWaker;
 use tokio::sync::{mpsc, oneshot};
 
+use super::copies::CopySink;
 use super::placement::Lease;
 use super::transport::Detached;
 use crate::lock::lock;
+use crate::relay::capture::Filter;
+use crate::relay::incidents::IncidentsSnapshot;
 use crate::relay::snapshot::{TraceEvent, WorkerSnapshot};
 use crate::relay::{Batch, Link, MAX_TRACES, Parcel, ServerId, Traces};
+use crate::time::Time;
 
 pub(super) type TraceSinks = [Option<mpsc::Sender<TraceEvent>>; MAX_TRACES];
 
@@ -35,7 +39,12 @@ pub(super) enum Command {
         host: String,
         drained: bool,
     },
+    /// Answered with the number of connections that the worker has with this peer.
+    Reset(String, oneshot::Sender<usize>),
     Traces(Traces, TraceSinks),
+    /// Starts the capture in this slot, for what arrives from that time on, or ends it.
+    Capture(usize, Option<(Filter, Time, CopySink)>),
+    Incidents(oneshot::Sender<IncidentsSnapshot>),
     Snapshot(oneshot::Sender<WorkerSnapshot>),
     Shutdown,
 }

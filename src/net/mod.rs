@@ -6,6 +6,7 @@
 mod acceptor;
 mod clock;
 mod control;
+mod copies;
 mod dialler;
 mod discovery;
 mod inbox;
@@ -18,6 +19,7 @@ mod timer;
 pub mod transport;
 mod worker;
 
+pub use copies::Copies;
 pub use discovery::Discovery;
 pub use node::Node;
 pub use settings::{Endpoint, Settings};
@@ -33,6 +35,10 @@ pub enum Error {
     Thread(#[source] std::io::Error),
     #[error("no server is named {0:?}")]
     UnknownServer(String),
+    #[error("no server is named {0:?}, and no connected client; `diagate status` lists both")]
+    UnknownPeer(String),
     #[error("{} traces are running already; wait for one to end", crate::relay::MAX_TRACES)]
     TooManyTraces,
+    #[error("{} captures are running already; wait for one to end", crate::relay::capture::MAX_CAPTURES)]
+    TooManyCaptures,
 }

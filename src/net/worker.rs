@@ -13,11 +13,13 @@ use std::time::Duration;
 use tokio::sync::{mpsc, watch};
 
 use super::clock::Clock;
+use super::copies::CopySink;
 use super::inbox::{Command, Inbox, Mail, Signal, TraceSinks};
 use super::placement::Lease;
 use super::sockets::Sockets;
 use super::timer::Timer;
-use super::transport::Detached;
+use super::transport::{Detached, Stream};
+use crate::relay::capture::MAX_CAPTURES;
 use crate::relay::{ConnectionId, Effect, Plan, Relay, ServerId, Start};
 use crate::time::Time;
 
@@ -76,6 +78,7 @@ struct Worker {
     signals: Vec<Signal>,
     mail: Mail,
     trace_sinks: TraceSinks,
+    copy_sinks: [Option<CopySink>; MAX_CAPTURES],
     timer: Timer,
     timer_waker: Waker,
     busy: Duration,
@@ -93,6 +96,7 @@ impl Worker {
             signals: Vec::new(),
             mail: Mail::default(),
             trace_sinks: TraceSinks::default(),
+            copy_sinks: Default::default(),
             timer,
             timer_waker: inbox.waker(Signal::Timer),
             busy: Duration::ZERO,
@@ -110,6 +114,8 @@ impl Worker {
             self.busy_since = start;
         }
 
+        // A capture's reader may have caught up since the last turn.
+        self.send_copies();
         self.inbox.take_signals(&mut self.signals);
         for signal in self.signals.drain(..) {
             match signal {
@@ -169,7 +175,7 @@ impl Worker {
                     Err(why) => (None, Err(why)),
                 };
                 if let (Some(id), Some(stream)) = (self.relay.handle_dialled(server, link, now), stream) {
-                    self.sockets.insert(id, stream, None, now);
+                    self.adopt(id, stream, None, now);
                 }
             }
             Command::TakeOver(parcel, socket) => {
@@ -179,10 +185,20 @@ impl Worker {
             }
             Command::Sync(done) => drop(done.send(())),
             Command::Drain { host, drained } => self.relay.handle_drain(&host, drained, now),
+            Command::Reset(peer, reply) => drop(reply.send(self.relay.handle_reset(&peer, now))),
             Command::Traces(traces, sinks) => {
                 self.relay.handle_traces(traces);
                 self.trace_sinks = sinks;
             }
+            Command::Capture(slot, capture) => {
+                let (capture, sink) = capture.map(|(filter, since, sink)| ((filter, since), sink)).unzip();
+                // Before, for the last copies of one that ends. After, to give a new one its room.
+                self.send_copies();
+                self.relay.handle_capture(slot, capture);
+                self.copy_sinks[slot] = sink;
+                self.send_copies();
+            }
+            Command::Incidents(reply) => drop(reply.send(self.relay.incidents())),
             Command::Snapshot(reply) => drop(reply.send(self.relay.snapshot(now))),
             Command::Shutdown => self.relay.handle_shutdown(now),
         }
@@ -190,9 +206,16 @@ impl Worker {
 
     fn attach(&mut self, id: ConnectionId, stream: io::Result<Detached>, lease: Option<Lease>, now: Time) {
         match stream.and_then(Detached::attach) {
-            Ok(stream) => self.sockets.insert(id, stream, lease, now),
+            Ok(stream) => self.adopt(id, stream, lease, now),
             Err(error) => self.relay.handle_closed(id, &error.to_string(), now),
         }
+    }
+
+    fn adopt(&mut self, id: ConnectionId, stream: Stream, lease: Option<Lease>, now: Time) {
+        if let Some(local) = stream.local() {
+            self.relay.handle_socket(id, local, stream.scheme().name());
+        }
+        self.sockets.insert(id, stream, lease, now);
     }
 
     #[inline]
@@ -200,6 +223,7 @@ impl Worker {
         while let Some(id) = self.relay.poll_writable() {
             self.sockets.write(id.index(), &mut self.relay, now);
         }
+        self.send_copies();
         // After the writes: one that fails gives other workers something to do, and a woken worker may take our core.
         self.send_batches();
         self.carry_out_effects();
@@ -210,6 +234,13 @@ impl Worker {
                     sink.try_send(event.clone()).ok();
                 }
             }
+        }
+    }
+
+    #[inline]
+    fn send_copies(&mut self) {
+        for tap in self.relay.taps() {
+            self.copy_sinks[tap.slot].iter().for_each(|sink| sink.take_from(tap));
         }
     }
 

@@ -21,9 +21,9 @@ pub struct Capabilities {
 pub enum Rejection {
     #[error(transparent)]
     Malformed(#[from] BadAvp),
-    #[error("AVP {} is missing", .0.code())]
+    #[error("{} is missing", describe_avp(*.0))]
     Missing(AvpId),
-    #[error("AVP {} is not a host or realm name", .0.code())]
+    #[error("{} is not a host or realm name", describe_avp(*.0))]
     InvalidName(AvpId, Vec<u8>),
     #[error("no application in common")]
     NoCommonApplication,
@@ -39,6 +39,15 @@ pub enum Rejection {
     Duplicate,
     #[error("the relay is shutting down")]
     ShuttingDown,
+}
+
+fn describe_avp(id: AvpId) -> String {
+    match id {
+        avp::ORIGIN_HOST => "Origin-Host".into(),
+        avp::ORIGIN_REALM => "Origin-Realm".into(),
+        avp::RESULT_CODE => "Result-Code".into(),
+        other => format!("AVP {}", other.code()),
+    }
 }
 
 impl Rejection {

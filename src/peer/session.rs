@@ -6,7 +6,7 @@ use super::watchdog::{Expiry, Liveness, Watchdog};
 use super::{Capabilities, LocalNode, Rejection};
 use crate::time::Time;
 use crate::wire::codes::{application, avp, command, disconnect_cause, result};
-use crate::wire::{Avps, Header};
+use crate::wire::{Avps, Header, Outcome};
 
 /// After a DPR, how long answers may still arrive and the other side has to finish (§5.4, §2.1.1).
 const LINGER: Duration = Duration::from_secs(1);
@@ -48,9 +48,9 @@ pub enum Event {
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Ending {
-    #[error("command {0} came before the capabilities exchange was over")]
+    #[error("it sent {} before the capabilities exchange was over", describe_command(*.0))]
     OutOfTurn(u32),
-    #[error("it refused our CER with result {code} {message:?}")]
+    #[error("it refused our CER with result {}{}", Outcome::Result(*code), quote(message))]
     Refused { code: u32, message: String },
     #[error("its CEA is unusable: {0}")]
     BadAnswer(Rejection),
@@ -60,8 +60,21 @@ pub enum Ending {
     Watchdog,
     #[error("the relay disconnected")]
     WeLeft,
-    #[error("it disconnected, with cause {0}")]
+    #[error("it disconnected, with cause {}", disconnect_cause::label(*.0))]
     PeerLeft(u32),
+}
+
+fn describe_command(code: u32) -> String {
+    match code {
+        command::CAPABILITIES_EXCHANGE => "a CER or CEA out of turn".into(),
+        command::DEVICE_WATCHDOG => "a watchdog".into(),
+        command::DISCONNECT_PEER => "a disconnect message".into(),
+        other => format!("a message with command code {other}"),
+    }
+}
+
+fn quote(error_message: &str) -> String {
+    if error_message.is_empty() { String::new() } else { format!(" and the words {error_message:?}") }
 }
 
 impl Session {

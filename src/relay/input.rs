@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use super::Relay;
+use super::observe::capture::{self, Leg, Way};
+use super::observe::incidents::{Fault, Incidents};
 use super::observe::stats::Closure;
 use super::peers::connection::{ConnectionId, Peer};
 use super::peers::{IDLE, Peers};
@@ -48,6 +50,12 @@ impl Relay {
 
     /// To be called after every attempt to write, also one that took nothing.
     pub fn handle_written(&mut self, id: ConnectionId, count: usize, now: Time) {
+        if self.observer.taps.is_active() {
+            // Not a whole turn, which could add to the output of which `count` speaks.
+            let Relay { plan, worker, peers, observer, timers, agenda, rewriter, rng, .. } = self;
+            let turn = &mut Turn { plan, now, worker: *worker, observer, timers, agenda, rewriter, rng };
+            peers.connections.get(id).into_iter().for_each(|connection| capture::review_output(turn, connection));
+        }
         let Some(connection) = self.peers.connections.get_mut(id) else { return };
         connection.output.handle_written(count, now);
         let (waiting, limits) = (connection.output.waiting().len(), &self.plan.settings.limits);
@@ -91,15 +99,14 @@ fn read(turn: &mut Turn, peers: &mut Peers, requests: &mut Requests, id: Connect
             Some(peer) => requests.receive_answer(turn, peers, id, peer, message),
             None => {
                 group.hand_in(turn, peers, requests, &peer);
-                peer.iter().for_each(|peer| Requests::receive_notes(turn, peer, message));
-                peers.receive_base_message(turn, id, message);
+                read_base_message(turn, peers, &mut requests.incidents, id, message);
                 peer = peers.connections.get(id).and_then(|connection| connection.peer.clone());
             }
         }
     }
     group.hand_in(turn, peers, requests, &peer);
     if let Some(error) = failure {
-        return give_up_framing(turn, peers, id, error, framer.unfinished());
+        return give_up_framing(turn, peers, &mut requests.incidents, id, error, framer.unfinished());
     }
 
     let Some(connection) = peers.connections.get_mut(id) else { return };
@@ -112,6 +119,19 @@ fn read(turn: &mut Turn, peers: &mut Peers, requests: &mut Requests, id: Connect
     if let Some(server) = connection.server {
         let is_withdrawn = was_usable && !connection.session.takes_requests();
         peers.after_server_input(turn, server, is_withdrawn);
+    }
+}
+
+fn read_base_message(turn: &mut Turn, peers: &mut Peers, incidents: &mut Incidents, id: ConnectionId, message: &[u8]) {
+    let Some(connection) = peers.connections.get(id) else { return };
+    if turn.observer.taps.is_active() {
+        capture::unrelayed(turn, connection, Way::Received, message, false);
+    }
+    connection.peer.iter().for_each(|peer| Requests::receive_notes(turn, peer, message));
+    let stranger = connection.peer.is_none().then(|| Leg::of(connection));
+    peers.receive_base_message(turn, id, message);
+    if let Some(leg) = stranger.filter(|_| peers.connections.get(id).is_none()) {
+        incidents.keep(Fault::Handshake, leg, message, turn.now);
     }
 }
 
@@ -133,13 +153,23 @@ impl Group<'_> {
 
 /// Says why, if the bad header is a request's, and resets the connection (RFC 6733 §2.1).
 #[cold]
-fn give_up_framing(turn: &mut Turn, peers: &mut Peers, id: ConnectionId, error: FrameError, rest: &[u8]) {
+fn give_up_framing(
+    turn: &mut Turn,
+    peers: &mut Peers,
+    incidents: &mut Incidents,
+    id: ConnectionId,
+    error: FrameError,
+    rest: &[u8],
+) {
     let (closure, code) = match error {
         FrameError::Version(_) => (Closure::Unframeable, result::UNSUPPORTED_VERSION),
         FrameError::Length(_) => (Closure::Unframeable, result::INVALID_MESSAGE_LENGTH),
         FrameError::TooLarge(_) => (Closure::MessageTooLarge, result::INVALID_MESSAGE_LENGTH),
     };
     let why = error.to_string();
+    let Some(connection) = peers.connections.get(id) else { return };
+    capture::unrelayed(turn, connection, Way::Received, rest, true);
+    let kept = incidents.keep(Fault::Unframeable(error), Leg::of(connection), rest, turn.now);
     if let Some(header) = rest.get(..HEADER_LEN).filter(|header| Header::of(header).is_request())
         && let Some(connection) = peers.connections.writing(id).filter(|connection| connection.peer.is_some())
     {
@@ -148,7 +178,10 @@ fn give_up_framing(turn: &mut Turn, peers: &mut Peers, id: ConnectionId, error: 
         let request = if scan.read(rest).is_ok() || scan.session_id.is_present() { rest } else { header };
         let scan = RequestScan { session_id: scan.session_id, ..RequestScan::default() };
         let out = connection.output.buffer();
+        let start = out.len();
         answer::write(out, request, &scan, &turn.plan.origin, Outcome::Result(code), &why, |_| {});
+        kept.set(&out[start..], turn.now);
+        capture::unrelayed(turn, connection, Way::Sent, connection.output.since(start), false);
     }
     peers.close_when_answered(turn, id, closure, &why);
 }

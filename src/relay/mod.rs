@@ -10,18 +10,21 @@ mod plan;
 mod request;
 mod turn;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use observe::log::LogLimit;
 pub use observe::trace::{MAX_TRACES, Traces};
-pub use observe::{snapshot, stats};
+pub use observe::{capture, endings, incidents, snapshot, stats};
 pub use peers::connection::{ConnectionId, Link};
 pub use peers::{Effect, Parcel};
 pub use plan::Plan;
 pub use plan::settings::{ClientSettings, PoolSettings, Resend, ServerSettings, Settings};
 pub use request::batch::Batch;
 
+use self::capture::{Filter, Tap};
+use self::incidents::IncidentsSnapshot;
 use self::observe::Observer;
 use self::peers::Peers;
 use self::request::Requests;
@@ -83,6 +86,13 @@ impl Relay {
         self.turn(now, |peers, _, turn| peers.finish_dialling(turn, id, result))
     }
 
+    /// Our end of a connection and the name of its transport, which only captures show.
+    pub fn handle_socket(&mut self, id: ConnectionId, local: SocketAddr, transport: &'static str) {
+        if let Some(connection) = self.peers.connections.get_mut(id) {
+            connection.socket = (local, transport);
+        }
+    }
+
     /// The transport has ended. An [`Effect::Close`] follows all the same.
     pub fn handle_closed(&mut self, id: ConnectionId, why: &str, now: Time) {
         self.turn(now, |peers, _, turn| peers.lose(turn, id, why));
@@ -111,6 +121,12 @@ impl Relay {
     /// Does nothing unless this worker has the server.
     pub fn handle_drain(&mut self, name: &str, drained: bool, now: Time) {
         self.turn(now, |peers, _, turn| peers.drain(turn, name, drained));
+    }
+
+    /// Disconnects from a peer once nothing is in flight, so that it connects anew. Returns how many connections
+    /// this worker has with it.
+    pub fn handle_reset(&mut self, name: &str, now: Time) -> usize {
+        self.turn(now, |peers, _, turn| peers.reset(turn, name))
     }
 
     /// Clients are left first, each once its requests are answered, and then the servers.
@@ -144,6 +160,21 @@ impl Relay {
 
     pub fn handle_traces(&mut self, traces: Traces) {
         self.observer.traces = traces;
+    }
+
+    /// Starts a capture of the requests that arrive from that time on, or with `None` ends it.
+    pub fn handle_capture(&mut self, slot: usize, capture: Option<(Filter, Time)>) {
+        self.observer.taps.set(slot, capture);
+    }
+
+    /// To be emptied before each [`Relay::outbox`] is handed on, so that a transaction's copies stay in order.
+    #[inline]
+    pub fn taps(&mut self) -> &mut [Tap] {
+        &mut self.observer.taps.all
+    }
+
+    pub fn incidents(&self) -> IncidentsSnapshot {
+        self.requests.incidents.snapshot(self.worker, &self.peers.connections)
     }
 
     #[inline]

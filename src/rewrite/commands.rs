@@ -1,6 +1,7 @@
-//! The commands that a rule can name.
+//! The commands that a rule or a capture can name.
 
 use crate::nearest::suggest;
+use crate::wire::Header;
 use crate::wire::codes::command;
 
 /// By the abbreviation of their request. Applications that share a code share its name.
@@ -45,24 +46,31 @@ pub struct Command {
 
 impl Command {
     pub fn parse(text: &str) -> Result<Command, String> {
-        let text = text.to_ascii_uppercase();
-        let request = text.strip_suffix('A').map(|stem| format!("{stem}R"));
-        let named = NAMED.iter().filter(|named| named.0 == request.as_ref().unwrap_or(&text));
-        let codes: Vec<u32> =
-            named.map(|named| named.1).chain(text.parse().ok().filter(|&code| code < 1 << 24)).collect();
-        let is_own =
-            |code| matches!(code, command::CAPABILITIES_EXCHANGE | command::DEVICE_WATCHDOG | command::DISCONNECT_PEER);
-        if codes.iter().any(|&code| is_own(code))
-            || ["CER", "DWR", "DPR"].contains(&request.as_ref().unwrap_or(&text).as_str())
-        {
-            Err("capabilities, watchdogs and disconnects are never relayed, so no rule applies to them".into())
-        } else if codes.is_empty() {
-            Err(format!(
-                "unknown command {text:?}: give its code, or {}",
-                suggest(&text, NAMED.iter().map(|named| named.0))
-            ))
-        } else {
-            Ok(Command { codes, is_answer: request.is_some(), text })
+        let (codes, text) = (command_codes(text)?, text.to_ascii_uppercase());
+        if command::OF_PEERS.iter().any(|own| codes.contains(&own.1)) {
+            return Err("capabilities, watchdogs and disconnects are never relayed, so no rule applies to them".into());
         }
+        Ok(Command { codes, is_answer: text.ends_with('A'), text })
+    }
+}
+
+/// `text` is a number, or the name of a request or of its answer.
+pub fn command_codes(text: &str) -> Result<Vec<u32>, String> {
+    let text = text.to_ascii_uppercase();
+    let request = text.strip_suffix('A').map_or(text.clone(), |stem| format!("{stem}R"));
+    let named = NAMED.iter().chain(&command::OF_PEERS).filter(|named| named.0 == request);
+    let codes: Vec<u32> = named.map(|named| named.1).chain(text.parse().ok().filter(|&code| code < 1 << 24)).collect();
+    if codes.is_empty() {
+        let suggestion = suggest(&text, NAMED.iter().map(|named| named.0));
+        return Err(format!("unknown command {text:?}: give its code, or {suggestion}"));
+    }
+    Ok(codes)
+}
+
+pub fn command_name(header: &Header) -> String {
+    match NAMED.iter().chain(&command::OF_PEERS).find(|named| named.1 == header.command) {
+        Some((request, _)) if header.is_request() => (*request).into(),
+        Some((request, _)) => format!("{}A", &request[..2]),
+        None => format!("command {}", header.command),
     }
 }

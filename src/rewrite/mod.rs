@@ -10,6 +10,6 @@ mod shortcut;
 mod substitution;
 
 pub use apply::{Counts, Rewriter};
-pub use commands::Command;
+pub use commands::{Command, command_codes, command_name};
 pub use dictionary::Path;
 pub use rule::{Change, Messages, Rule, Value};

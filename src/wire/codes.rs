@@ -74,6 +74,10 @@ pub mod command {
     pub const PURGE_UE: u32 = 321;
     pub const RESET: u32 = 322;
     pub const NOTIFY: u32 = 323;
+
+    /// The commands that stay between two peers, by the abbreviation of their request.
+    pub const OF_PEERS: [(&str, u32); 3] =
+        [("CER", CAPABILITIES_EXCHANGE), ("DWR", DEVICE_WATCHDOG), ("DPR", DISCONNECT_PEER)];
 }
 
 pub mod result {
@@ -124,7 +128,17 @@ pub mod load_type {
 /// Values of Disconnect-Cause (RFC 6733 §5.4.3).
 pub mod disconnect_cause {
     pub const REBOOTING: u32 = 0;
+    pub const BUSY: u32 = 1;
     pub const DO_NOT_WANT_TO_TALK_TO_YOU: u32 = 2;
+
+    pub fn label(cause: u32) -> String {
+        match cause {
+            REBOOTING => "REBOOTING".into(),
+            BUSY => "BUSY".into(),
+            DO_NOT_WANT_TO_TALK_TO_YOU => "DO_NOT_WANT_TO_TALK_TO_YOU".into(),
+            other => format!("{other}, which RFC 6733 does not define"),
+        }
+    }
 }
 
 pub mod avp {

@@ -8,7 +8,9 @@ mod frame;
 mod header;
 mod kind;
 pub mod name;
+mod results;
 mod scan;
+mod secrets;
 mod writer;
 
 pub use avp::{Avp, AvpId, Avps, BadAvp};
@@ -16,5 +18,7 @@ pub use frame::{FrameError, Framer, frame_length};
 pub use header::{HEADER_LEN, Header, flags};
 pub use kind::{Direction, Kind};
 pub use name::{MAX_IDENTITY_LEN, same_identity};
+pub use results::Code;
 pub use scan::{AnswerScan, Outcome, RequestScan};
+pub use secrets::blank_secrets;
 pub use writer::Writer;

@@ -2,6 +2,8 @@
 
 pub mod harness;
 
+mod capture;
+mod commands;
 mod demo;
 mod failover;
 mod faults;
@@ -10,5 +12,6 @@ mod limits;
 mod operations;
 mod peers;
 mod routing;
+mod signals;
 mod slf;
 mod transport;

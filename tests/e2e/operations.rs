@@ -153,12 +153,20 @@ fn peers_that_ignore_the_dpr_do_not_hold_up_the_exit() {
 
 #[test]
 fn calls_that_change_or_reveal_need_the_token_and_are_off_without_one() {
-    let guarded = ["POST /reload", "POST /drain?server=x", "POST /restore?server=x", "GET /trace?identity=x&seconds=1"];
+    let guarded = [
+        "POST /reload",
+        "POST /drain?server=x",
+        "POST /restore?server=x",
+        "POST /reset?peer=x",
+        "GET /trace?identity=x&seconds=1",
+        "GET /capture?seconds=1",
+        "GET /refused",
+    ];
     let relay = Relay::start("");
     for call in guarded {
         assert_eq!([relay.http(call, None).0, relay.http(call, Some("not-the-token-at-all")).0], [401, 401], "{call}");
     }
-    relay.await_metric("admin_denied_total", 8);
+    relay.await_metric("admin_denied_total", 14);
     assert_eq!(relay.http("GET /reload", Some(TOKEN)).0, 405);
     relay.reload("[admin]\naddress = '127.0.0.1:0'");
     for call in guarded {
@@ -242,8 +250,10 @@ fn init_writes_a_valid_file_and_overwrites_none() {
 fn every_command_has_examples_and_completions() {
     let folder = Folder::new("");
     let scripts = ["bash", "zsh", "fish"].map(|shell| folder.run(&format!("completions {shell}")).success());
-    for command in ["run", "check", "explain", "init", "status", "reload", "drain", "restore", "trace", "bench", "hss"]
-    {
+    for command in [
+        "run", "check", "explain", "init", "status", "reload", "drain", "restore", "reset", "trace", "capture",
+        "refused", "bench", "hss",
+    ] {
         assert!(
             folder.run(&format!("{command} --help")).success().contains(&format!("  diagate {command}")),
             "{command}"

@@ -146,6 +146,55 @@ fn a_servers_bad_certificate_is_refused_with_its_cause() {
     }
 }
 
+/// A self-signed certificate for `name`, as openssl makes it with these options.
+fn from_openssl(folder: &Folder, name: &str, options: &str) -> Credentials {
+    let words = format!("req -x509 -nodes -subj /CN={name} -addext subjectAltName=DNS:{} -keyout k -out c", host(name));
+    let mut command = std::process::Command::new("openssl");
+    Process::start(command.current_dir(folder.0.path()).args(words.split(' ')).args(options.split(' '))).success();
+    let read = |file| std::fs::read_to_string(folder.0.path().join(file)).unwrap();
+    Credentials { certificate: read("c"), key: read("k") }
+}
+
+#[test]
+fn a_key_that_cannot_be_used_is_refused_with_its_cause() {
+    let folder = Folder::new(&format!("{TLS}{LISTENERS}"));
+    Authority::new("ours").equip(&folder);
+    for (options, cause) in [
+        ("-newkey rsa:1024", "it is an RSA key of 1024 bits; use RSA with 2048"),
+        ("-newkey ec -pkeyopt ec_paramgen_curve:secp521r1", "an ECDSA key on an unsupported curve"),
+        ("-newkey ed448", "a key of an unsupported type"),
+    ] {
+        from_openssl(&folder, "dra1", options).save(&folder, "dra1");
+        let error = folder.run(RUN).failure();
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn a_self_signed_peer_that_is_marked_as_a_ca_is_told_how_to_mend_that() {
+    let (ca, folder) = (Authority::new("ours"), Folder::new(&format!("{TLS}{LISTENERS}")));
+    let key = "-newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -addext basicConstraints=CA:";
+    let [marked, mended] =
+        [("a", "TRUE"), ("b", "FALSE")].map(|(name, is_ca)| from_openssl(&folder, name, &format!("{key}{is_ca}")));
+    ca.equip(&folder);
+    folder.write("ca.pem", format!("{}{}", marked.certificate, mended.certificate));
+    let relay = folder.start();
+    assert!(ca.greet(&relay, "a", Some(&marked)).is_err());
+    assert!(relay.process.logged("is marked as a CA").contains("CA:FALSE"));
+    assert_eq!(ca.greet(&relay, "b", Some(&mended)), Ok(2001));
+}
+
+#[test]
+fn the_certificates_expiry_is_a_metric_and_a_warning_that_follow_a_reload() {
+    let ca = Authority::new("ours");
+    let relay = ca.start_relay("");
+    assert_eq!(relay.status()["troubles"].as_array().unwrap().len(), 0);
+    ca.issue_until("dra1", 2001).save(&relay.folder, "dra1");
+    relay.order("reload").success();
+    relay.await_metric("certificate_expiry_timestamp_seconds file=certificate", 978_307_200);
+    assert!(relay.status()["troubles"][0]["text"].as_str().unwrap().contains("dra1.pem expired on 2001-01-01"));
+}
+
 #[test]
 fn tls_can_be_required_and_lets_a_server_dial_in() {
     let (ca, port) = (Authority::new("ours"), Port::reserve());

@@ -42,6 +42,26 @@ fn tcp_and_sctp_are_joined_in_both_directions() {
     stranger.assert_closed();
 }
 
+#[test]
+fn a_capture_has_both_legs_with_their_own_ports() {
+    let (port, address) = sctp_port("127.0.0.1");
+    let relay = Relay::start(&(east(UNHURRIED, &[("hss1", &address)]) + LISTENERS));
+    let (_hss, mut cscf) = (port.open("hss1").serve(), dial_sctp(&relay, "cscf"));
+    cscf.greet();
+    let capture = relay.order("capture --for 1h --command UAR --output sctp.pcapng");
+    capture.logged("capturing");
+    cscf.ask(&Message::cx(UAR, "alice"));
+    let count = |part: &[u8]| {
+        let file = std::fs::read(relay.folder.0.path().join("sctp.pcapng")).unwrap();
+        file.windows(part.len()).filter(|bytes| *bytes == part).count()
+    };
+    wait_until("four messages", || count(b"over sctp") == 4);
+    for port in [relay.address(0).port(), port.address.port()] {
+        let destination_tag = [&[0, 26, 0, 4, 0, 0][..], &port.to_be_bytes()].concat();
+        assert_eq!(count(&destination_tag), 1, "{port}");
+    }
+}
+
 /// hss1 is reached over SCTP at `ip`, and has a request pending when `fail` is called.
 fn assert_failover(ip: &str, fail: impl FnOnce(Peer) -> Option<Peer>) {
     let ((first, address), second) = (sctp_port(ip), Port::listening());

@@ -34,6 +34,10 @@ catalogue! {
         "Requests received. Each is served, refused, abandoned or in flight.";
     SERVED: Counter "requests_served_total" [priority, class] "Requests whose answer came from a peer.";
     REFUSED: Counter "requests_refused_total" [priority, class, reason, cause] "Requests that the relay answered.";
+    SUCCEEDED: Counter "requests_succeeded_total" [class] "Requests that ended in success, or in a redirect.";
+    FAILED: Counter "requests_failed_total" [class, reason] "Requests that failed, whoever answered.";
+    RESULTS: Counter "results_total" [application, command, code, source] "Answers given to peers, by exact result.";
+    REGISTRATIONS: Counter "registrations_total" [class] "Registrations and renewals whose SAR succeeded.";
     ABANDONED: Counter "requests_abandoned_total" [] "Requests whose sender left before the answer was ready.";
     DEMOTED: Counter "requests_demoted_total" [] "Requests that lost their priority, their user being over the allowance.";
     IN_FLIGHT: Gauge "requests_in_flight" [] "Requests that have no outcome yet.";
@@ -84,6 +88,9 @@ catalogue! {
     DENIED: Counter "admin_denied_total" [] "Admin calls refused for lack of the right token.";
 
     READY: Gauge "ready" [] "1 while the relay takes traffic, 0 once it is shutting down.";
+    READY_FOR_TRAFFIC: Gauge "ready_for_traffic" [] "1 while it is ready, has its tables and has a server in use.";
+    CERTIFICATE_EXPIRY: Gauge "certificate_expiry_timestamp_seconds" [file]
+        "When the first certificate in tls.certificate, or in tls.ca, expires.";
     WORKER_LOAD: Gauge "worker_load_ratio" [worker] "The share of recent time that a traffic thread spent working.";
     BUILD: Gauge "build_info" [version, host] "Always 1. The labels give the version and the Diameter identity.";
     STARTED_AT: Gauge "process_start_time_seconds" [] "When the relay started.";
@@ -96,7 +103,7 @@ catalogue! {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::admin::classes::Cause;
+    use crate::admin::cause::Cause;
     use crate::relay::stats::{Closure, Reason, ResultClass, ServerEvent};
 
     const DOCS: &str = include_str!("../../../docs/metrics.md");

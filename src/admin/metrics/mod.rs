@@ -10,19 +10,23 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use self::catalogue::*;
 use self::sheet::Sheet;
-use super::classes::{Cause, Class};
+use super::cause::Cause;
 use super::process;
 use super::snapshot::{STATES, Snapshot, state_label};
+use super::status::Status;
 use crate::overload::gate::Bound;
+use crate::relay::endings::{Class, Failure, Source};
 use crate::relay::snapshot::{ClientSnapshot, ServerSnapshot, ServerState};
 use crate::relay::stats::{Closure, Exchange, Reason, ResultClass, ServerEvent};
-use crate::wire::Kind;
+use crate::wire::codes::result;
+use crate::wire::{Code, Kind, Outcome};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub fn render(snapshot: &Snapshot) -> String {
     let mut sheet = Sheet::new();
     outcomes(&mut sheet, snapshot);
+    endings(&sheet, snapshot);
     for (peer, traffic) in snapshot.workers.iter().flat_map(|worker| &worker.traffic) {
         exchange(&sheet, peer, &traffic.inbound, &RECEIVED, &ANSWERS_SENT);
         exchange(&sheet, peer, &traffic.outbound, &SENT, &ANSWERS_RECEIVED);
@@ -63,6 +67,25 @@ fn outcomes(sheet: &mut Sheet, snapshot: &Snapshot) {
     sheet.gauge(&PRIORITY_LEVEL, ["default"], policy.default_level());
     for (closure, count) in Closure::ALL.iter().zip(totals.closures) {
         sheet.count(&CLOSED, [closure.label()], count);
+    }
+}
+
+fn endings(sheet: &Sheet, snapshot: &Snapshot) {
+    let endings = snapshot.endings();
+    for class in Class::ALL {
+        sheet.count(&SUCCEEDED, [class.label()], endings.successes[class as usize]);
+        sheet.count(&REGISTRATIONS, [class.label()], endings.registrations[class as usize]);
+        for failure in Failure::all() {
+            let count = endings.failures.get(&(class, failure)).map_or(0, |failures| failures.count);
+            if count > 0 || class != Class::Ordinary {
+                sheet.count(&FAILED, [class.label(), &failure.label()], count);
+            }
+        }
+    }
+    let idle = ((Kind::Other, Source::Peer, Code::of(Outcome::Result(result::SUCCESS))), 0);
+    for ((kind, source, code), count) in endings.results.into_iter().chain([idle]) {
+        let source = if source == Source::Peer { "peer" } else { "relay" };
+        sheet.count(&RESULTS, [kind.application(), kind.command(), &code.label(), source], count);
     }
 }
 
@@ -153,6 +176,10 @@ fn changes(sheet: &Sheet, snapshot: &Snapshot) {
 
 fn process(sheet: &mut Sheet, snapshot: &Snapshot) {
     sheet.gauge(&READY, [], snapshot.ready);
+    sheet.gauge(&READY_FOR_TRAFFIC, [], Status::new(snapshot, 0).obstacles.is_empty());
+    for (file, expiry) in snapshot.settings.tls.iter().flat_map(|tls| tls.certificates().expiries()) {
+        sheet.gauge(&CERTIFICATE_EXPIRY, [file], unix_seconds(expiry));
+    }
     for (index, worker) in snapshot.workers.iter().enumerate() {
         sheet.gauge(&WORKER_LOAD, [&index.to_string()], worker.load);
     }

@@ -14,8 +14,8 @@ use serde::de::DeserializeOwned;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use super::section::{Section, Token};
 use crate::admin::status::Status;
-use crate::config;
 
 const DEFAULT_PORT: u16 = 9868;
 const TOKEN_VARIABLE: &str = "DIAGATE_TOKEN";
@@ -58,33 +58,36 @@ pub struct Client {
 
 impl Target {
     pub fn client(&self) -> Result<Client, Error> {
-        let address = match (&self.admin, self.section()?) {
+        let section = if self.admin.is_some() { None } else { self.section()? };
+        Ok(Client { address: self.address(section.as_ref()), token: None })
+    }
+
+    fn section(&self) -> Result<Option<Section>, Error> {
+        self.config.as_deref().map(Section::of).transpose()
+    }
+
+    fn address(&self, section: Option<&Section>) -> String {
+        match (&self.admin, section) {
             (Some(address), _) => host_and_port(address),
             (None, Some(section)) => reachable(section.address).to_string(),
             (None, None) => host_and_port("127.0.0.1"),
-        };
-        Ok(Client { address, token: None })
-    }
-
-    fn section(&self) -> Result<Option<config::AdminSection>, Error> {
-        let Some(file) = &self.config else { return Ok(None) };
-        let section = config::load_admin(file).map_err(|error| Error::Failed(error.to_string()))?;
-        let absent = || format!("{} has no [admin] section, so that relay takes only signals", file.display());
-        section.map(Some).ok_or_else(|| Error::Failed(absent()))
+        }
     }
 }
 
 impl GuardedTarget {
+    /// The configuration is read only for what the options leave open.
     pub fn client(&self) -> Result<Client, Error> {
-        let token =
-            match (&self.token_file, std::env::var(TOKEN_VARIABLE)) {
-                (Some(file), _) => Some(std::fs::read_to_string(file).map_err(|error| {
-                    Error::Failed(format!("cannot read the token from {}: {error}", file.display()))
-                })?),
-                (None, Ok(token)) if !token.is_empty() => Some(token),
-                (None, _) => self.target.section()?.and_then(|section| section.token),
-            };
-        Ok(Client { token: token.map(|token| token.trim().into()), ..self.target.client()? })
+        let variable = std::env::var(TOKEN_VARIABLE).ok().filter(|token| !token.is_empty());
+        let given = self.token_file.clone().map(Token::In).or(variable.map(Token::Given));
+        let section = if given.is_some() && self.target.admin.is_some() { None } else { self.target.section()? };
+        let address = self.target.address(section.as_ref());
+        let token = given.or(section.and_then(|section| section.token)).map(|token| match token {
+            Token::Given(token) => Ok(token),
+            Token::In(file) => std::fs::read_to_string(&file)
+                .map_err(|error| Error::Failed(format!("cannot read the token from {}: {error}", file.display()))),
+        });
+        Ok(Client { address, token: token.transpose()?.map(|token| token.trim().into()) })
     }
 }
 

@@ -1,7 +1,11 @@
 //! The commands that talk to a running relay through its admin interface.
 
+mod capture;
 mod change;
 mod client;
+mod recording;
+mod refused;
+mod section;
 mod status;
 mod terminal;
 mod trace;
@@ -23,20 +27,39 @@ pub enum Command {
   diagate trace --token-file admin.token --duration 10m --json tel:+493012345")]
     Trace(trace::Args),
 
+    /// Record a running relay's messages for Wireshark, with their keys blanked
+    #[command(after_help = "Examples:
+  diagate capture --config /etc/diagate/diagate.toml --for 10s --output cx.pcapng
+  diagate capture --user sip:alice@ims.example.org --output - | wireshark -k -i -
+  diagate capture --peer hss1.ims.example.org --command MAR,SAR --failures --for 1h --output failed.pcapng")]
+    Capture(capture::Args),
+
+    /// Show the last few messages that a running relay has refused, or could not read
+    #[command(after_help = "Examples:
+  diagate refused --config /etc/diagate/diagate.toml
+  diagate refused --config /etc/diagate/diagate.toml --output refused.pcapng")]
+    Refused(refused::Args),
+
     /// Make a running relay read its configuration and tables again, and say how that went
     #[command(after_help = "Example:
   diagate reload --config /etc/diagate/diagate.toml")]
     Reload(change::ReloadArgs),
 
-    /// Send a server no new requests, and wait until it has answered the rest
-    #[command(after_help = "Example:
-  diagate drain --config /etc/diagate/diagate.toml hss1.ims.example.org")]
+    /// Send a server, or a whole pool, no new requests, and wait until it has answered the rest
+    #[command(after_help = "Examples:
+  diagate drain --config /etc/diagate/diagate.toml hss1.ims.example.org
+  diagate drain --config /etc/diagate/diagate.toml --force east")]
     Drain(change::DrainArgs),
 
-    /// Put a drained server back in use
+    /// Put a drained server or pool back in use
     #[command(after_help = "Example:
   diagate restore --config /etc/diagate/diagate.toml hss1.ims.example.org")]
     Restore(change::ServerArgs),
+
+    /// Disconnect from one peer, once its requests are answered, so that it connects anew
+    #[command(after_help = "Example:
+  diagate reset --config /etc/diagate/diagate.toml hss1.ims.example.org")]
+    Reset(change::ResetArgs),
 }
 
 impl Command {
@@ -44,9 +67,12 @@ impl Command {
         let outcome = match self {
             Command::Status(args) => status::run(args).await,
             Command::Trace(args) => trace::run(args).await,
+            Command::Capture(args) => capture::run(args).await,
+            Command::Refused(args) => refused::run(args).await,
             Command::Reload(args) => change::reload(args).await,
             Command::Drain(args) => change::drain(args).await,
             Command::Restore(args) => change::restore(args).await,
+            Command::Reset(args) => change::reset(args).await,
         };
         match outcome {
             // As after `| head`.

@@ -9,12 +9,14 @@ use hyper::Method;
 
 use super::client::{Error, PATIENCE, Target};
 use super::terminal::{plain, table};
-use crate::admin::status::{ClientStatus, PriorityStatus, ServerStatus, Status};
+use crate::admin::status::{ClientStatus, PriorityStatus, Status};
 
 /// Rates are the difference between two looks, this far apart.
 const INTERVAL: Duration = Duration::from_millis(500);
 /// More would push the servers off the screen.
 const MAX_CLIENTS: usize = 20;
+/// The latest causes of each class.
+const MAX_FAILURES: usize = 5;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -41,6 +43,7 @@ pub async fn run(mut args: Args) -> Result<(), Error> {
     let out = &mut stdout().lock();
     for part in [
         View::summary,
+        View::classes,
         View::priorities,
         View::servers,
         View::reports,
@@ -67,9 +70,17 @@ impl View {
 
     fn summary(&self, out: &mut impl Write) -> io::Result<()> {
         let now = &self.now;
-        let state = if now.ready { "ready" } else { "shutting down" };
+        let state = match &now.obstacles[..] {
+            _ if !now.ready => "shutting down".into(),
+            [] => "ready".into(),
+            obstacles => format!("not ready for traffic ({})", plain(&obstacles.join("; "))),
+        };
         let uptime = seconds(now.uptime_seconds);
         writeln!(out, "{}: {state}, up {uptime}, diagate {}", plain(&now.host), plain(&now.version))?;
+        // Not `troubles`, which a relay of release 0.1.0 does not give.
+        for trouble in now.find_troubles() {
+            writeln!(out, "WARNING: {}", plain(&trouble.text))?;
+        }
         let busiest = percent(now.worker_load.iter().copied().fold(0.0, f64::max));
         let memory = now.resident_bytes.map_or(String::new(), |bytes| format!(", {} resident", mebibytes(bytes)));
         writeln!(out, "{} clients, {} in flight, busiest worker {busiest}{memory}", now.client_count, now.in_flight)?;
@@ -81,17 +92,29 @@ impl View {
             if let Some(alias) = &pool.alias {
                 writeln!(out, "pool {} is seen as {}", plain(&pool.name), plain(alias))?;
             }
-            if pool.servers.iter().all(|server| server.state != "up" || server.unused_because.is_some()) {
-                writeln!(out, "WARNING: pool {} has no server in use", plain(&pool.name))?;
-            }
-        }
-        if now.last_reload_failed {
-            writeln!(out, "WARNING: the last reload failed, so the previous configuration is in force; see the log")?;
-        }
-        if !now.needs_restart.is_empty() {
-            writeln!(out, "WARNING: a restart is needed to apply {}", plain(&now.needs_restart.join(", ")))?;
         }
         Ok(())
+    }
+
+    fn classes(&self, out: &mut impl Write) -> io::Result<()> {
+        let rows = self.now.classes.iter().zip(&self.before.classes).map(|(now, before)| {
+            [
+                now.class.clone(),
+                self.rate(now.registrations, before.registrations),
+                self.rate(now.succeeded, before.succeeded),
+                self.rate(now.failed, before.failed),
+                now.succeeded.to_string(),
+                now.failed.to_string(),
+            ]
+        });
+        table(out, ["CLASS", "#REGISTRATIONS/S", "#SUCCEEDED/S", "#FAILED/S", "#SUCCEEDED", "#FAILED"], rows)?;
+        let rows = self.now.classes.iter().flat_map(|class| {
+            class.failures.iter().take(MAX_FAILURES).map(|failure| {
+                let last = format!("{} ago", seconds(failure.seconds_since_last));
+                [class.class.clone(), failure.count.to_string(), last, failure.description.clone()]
+            })
+        });
+        table(out, ["FAILED", "#COUNT", "#LAST", "CAUSE"], rows)
     }
 
     fn priorities(&self, out: &mut impl Write) -> io::Result<()> {
@@ -112,8 +135,8 @@ impl View {
     }
 
     fn servers(&self, out: &mut impl Write) -> io::Result<()> {
-        let rows = servers(&self.now).map(|(pool, server)| {
-            let before = servers(&self.before).map(|(_, server)| server).find(|before| before.name() == server.name());
+        let rows = self.now.servers().map(|(pool, server)| {
+            let before = self.before.servers().map(|(_, server)| server).find(|before| before.name() == server.name());
             let before = before.unwrap_or(server);
             let answers = server.answers.saturating_sub(before.answers);
             let latency = (server.latency_seconds - before.latency_seconds) / answers as f64;
@@ -232,13 +255,6 @@ impl View {
         });
         table(out, ["TABLE", "#ROWS", "#MEMORY", "#AGE", "#HITS", "#MISSES"], rows)
     }
-}
-
-/// With the name of their pool.
-fn servers(status: &Status) -> impl Iterator<Item = (&str, &ServerStatus)> {
-    let pools = status.pools.iter().map(|pool| (pool.name.as_str(), &pool.servers));
-    let groups = pools.chain([("(instance)", &status.instances)]);
-    groups.flat_map(|(name, servers)| servers.iter().map(move |server| (name, server)))
 }
 
 fn or_dash(text: Option<impl Into<String>>) -> String {

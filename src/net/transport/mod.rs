@@ -1,6 +1,7 @@
 //! TCP, TLS and SCTP behind one stream type.
 
 mod address;
+mod certificates;
 mod error;
 mod listener;
 mod options;
@@ -9,6 +10,7 @@ mod sctp;
 mod stream;
 mod tcp;
 mod tls;
+mod tls_failure;
 
 use std::net::SocketAddr;
 

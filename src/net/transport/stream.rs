@@ -62,12 +62,22 @@ impl Stream {
         self.remote
     }
 
+    /// On SCTP, one of the association's addresses.
+    pub fn local(&self) -> Option<SocketAddr> {
+        let of_tcp = |tcp: &Tcp| tcp.socket()?.local_addr().ok()?.as_socket();
+        let local = match &self.kind {
+            Kind::Tcp(tcp) => of_tcp(tcp),
+            Kind::Tls(session) => of_tcp(session.tcp()),
+            #[cfg(feature = "sctp")]
+            Kind::Sctp(association) => association.local(),
+        };
+        local.map(canonical)
+    }
+
     /// For Host-IP-Address: on SCTP, every address that the association may use (RFC 6733 §5.3.5).
     pub fn local_ips(&self) -> Vec<IpAddr> {
-        let of_tcp = |tcp: &Tcp| Some(tcp.socket()?.local_addr().ok()?.as_socket()?.ip().to_canonical());
         match &self.kind {
-            Kind::Tcp(tcp) => of_tcp(tcp).into_iter().collect(),
-            Kind::Tls(session) => of_tcp(session.tcp()).into_iter().collect(),
+            Kind::Tcp(_) | Kind::Tls(_) => self.local().map(|local| local.ip()).into_iter().collect(),
             #[cfg(feature = "sctp")]
             Kind::Sctp(association) => association.local_ips(),
         }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -11,24 +11,26 @@ use rustls::client::{Resumption, verify_server_name};
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
-use rustls::{AlertDescription, CertificateError, ClientConfig, RootCertStore, ServerConfig};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
 use super::Error;
+use super::certificates::{Certificates, USABLE_KEYS, key_fault};
 use super::tcp::Tcp;
+use super::tls_failure::explain;
 
 /// This node's certificate and key, and the authorities that it trusts.
 #[derive(Clone)]
 pub struct Tls {
     client: Arc<ClientConfig>,
     server: Arc<ServerConfig>,
-    certificate: PathBuf,
+    certificates: Arc<Certificates>,
 }
 
 impl fmt::Debug for Tls {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Tls").field("certificate", &self.certificate).finish_non_exhaustive()
+        f.debug_struct("Tls").finish_non_exhaustive()
     }
 }
 
@@ -43,8 +45,12 @@ impl Tls {
         let chain = read_certificates(certificate).map_err(bad_certificate)?;
         let private = PrivateKeyDer::from_pem_file(key)
             .map_err(|error| bad_key(describe_pem_error(error, "unencrypted private key")))?;
+        let authorities = read_certificates(ca).map_err(bad_ca)?;
+        let certificates = Arc::new(Certificates::new(certificate, &chain, ca, &authorities));
+        let key_fault =
+            key_fault(&chain[0]).unwrap_or_else(|| "it is damaged, or of an unsupported type or size".into());
         let mut roots = RootCertStore::empty();
-        for root in read_certificates(ca).map_err(bad_ca)? {
+        for root in authorities {
             roots.add(root).map_err(|error| bad_ca(format!("a certificate in it cannot be read ({error})")))?;
         }
         let roots = Arc::new(roots);
@@ -55,10 +61,11 @@ impl Tls {
             .map_err(|error| bad_ca(error.to_string()))?;
         let bad_pair = |error| match error {
             rustls::Error::InconsistentKeys(_) => bad_key(format!("it is not the key of {}", certificate.display())),
-            rustls::Error::InvalidCertificate(cause) => {
-                bad_certificate(format!("it is not a well-formed X.509 version 3 certificate ({cause})"))
+            rustls::Error::InvalidCertificate(_) => {
+                let remedy = "issue it with a subjectAltName, and with no unusual critical extension";
+                bad_certificate(format!("it is not a well-formed X.509 version 3 certificate; {remedy}"))
             }
-            other => bad_key(other.to_string()),
+            _ => bad_key(format!("{key_fault}; {USABLE_KEYS}")),
         };
 
         let mut server = ServerConfig::builder_with_provider(provider.clone())
@@ -75,7 +82,11 @@ impl Tls {
         server.session_storage = Arc::new(NoServerSessionStorage {});
         server.send_tls13_tickets = 0;
         client.resumption = Resumption::disabled();
-        Ok(Tls { client: Arc::new(client), server: Arc::new(server), certificate: certificate.to_owned() })
+        Ok(Tls { client: Arc::new(client), server: Arc::new(server), certificates })
+    }
+
+    pub fn certificates(&self) -> &Certificates {
+        &self.certificates
     }
 
     pub(super) async fn accept(&self, socket: Tcp) -> Result<Session, Error> {
@@ -108,39 +119,12 @@ fn describe_pem_error(error: pem::Error, wanted: &str) -> String {
     }
 }
 
-/// Puts a TLS failure in an operator's words.
-fn explain(error: io::Error) -> io::Error {
-    use {AlertDescription as Alert, CertificateError as Bad};
-    let Some(cause) = error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) else { return error };
-    let text = match cause {
-        rustls::Error::InvalidCertificate(bad) => match bad {
-            Bad::Expired | Bad::ExpiredContext { .. } => "the peer's certificate has expired".into(),
-            Bad::NotValidYet | Bad::NotValidYetContext { .. } => {
-                "the peer's certificate is not valid yet; check both clocks".into()
-            }
-            // A CA of the same name with another key shows as a bad signature.
-            Bad::UnknownIssuer | Bad::BadSignature => "the peer's certificate is from an unknown CA".into(),
-            Bad::NotValidForNameContext { expected, .. } => {
-                format!("the peer's certificate has the wrong name: no subjectAltName matches {}", expected.to_str())
-            }
-            other => format!("the peer's certificate is unusable: {other}"),
-        },
-        rustls::Error::NoCertificatesPresented => "the peer sent no certificate".into(),
-        rustls::Error::AlertReceived(Alert::CertificateExpired) => {
-            "the peer says that our certificate has expired or is not valid yet".into()
-        }
-        rustls::Error::AlertReceived(Alert::UnknownCA | Alert::DecryptError) => {
-            "the peer says that our certificate is from an unknown CA".into()
-        }
-        rustls::Error::AlertReceived(Alert::BadCertificate) => {
-            "the peer refused our certificate, perhaps for a wrong name".into()
-        }
-        rustls::Error::InvalidMessage(rustls::InvalidMessage::InvalidContentType) => {
-            "the peer does not speak TLS".into()
-        }
-        _ => return error,
-    };
-    io::Error::new::<String>(error.kind(), text)
+/// Whether a subjectAltName matches. The common name does not count (RFC 9525).
+pub(super) fn is_valid_for(certificate: &CertificateDer, host: &str) -> bool {
+    match (ParsedCertificate::try_from(certificate), ServerName::try_from(host)) {
+        (Ok(certificate), Ok(name)) => verify_server_name(&certificate, &name).is_ok(),
+        _ => false,
+    }
 }
 
 /// A peer's certificate, whose chain and dates the handshake has checked.
@@ -148,12 +132,8 @@ fn explain(error: io::Error) -> io::Error {
 pub struct PeerCertificate(CertificateDer<'static>);
 
 impl PeerCertificate {
-    /// Whether a subjectAltName matches. The common name does not count (RFC 9525).
     pub fn is_valid_for(&self, origin_host: &str) -> bool {
-        match (ParsedCertificate::try_from(&self.0), ServerName::try_from(origin_host)) {
-            (Ok(certificate), Ok(name)) => verify_server_name(&certificate, &name).is_ok(),
-            _ => false,
-        }
+        is_valid_for(&self.0, origin_host)
     }
 }
 

@@ -33,6 +33,7 @@ pub fn worker(plan: &Plan, index: usize, peers: &Peers, observer: &Observer, hel
     });
     WorkerSnapshot {
         totals: observer.totals.clone(),
+        endings: observer.endings.snapshot(now),
         traffic: observer.traffic.clone(),
         servers: servers().map(|each| server(peers, each, now)).collect(),
         clients: clients.collect(),

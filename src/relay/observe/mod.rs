@@ -1,6 +1,9 @@
-//! What the relay shows of itself: counters, snapshots, traces and the log.
+//! What the relay shows of itself: counters, snapshots, traces, captures and the log.
 
+pub mod capture;
 pub mod describe;
+pub mod endings;
+pub mod incidents;
 pub mod log;
 pub mod snapshot;
 pub mod stats;
@@ -8,6 +11,8 @@ pub mod trace;
 
 use std::collections::VecDeque;
 
+use self::capture::Taps;
+use self::endings::Endings;
 use self::log::LogLimit;
 use self::snapshot::{Lookups, TraceEvent};
 use self::stats::{Totals, Traffic};
@@ -17,6 +22,7 @@ use self::trace::Traces;
 #[derive(Default)]
 pub struct Observer {
     pub totals: Totals,
+    pub endings: Endings,
     traffic: Vec<(String, Traffic)>,
     lookups: Vec<Lookups>,
     /// The share of recent time spent working.
@@ -24,6 +30,7 @@ pub struct Observer {
     pub log: LogLimit,
     /// Apart, so that clients and strangers cannot crowd out the news of a server.
     pub client_log: LogLimit,
+    pub taps: Taps,
     pub traces: Traces,
     pub trace_events: VecDeque<(u8, TraceEvent)>,
 }

@@ -2,11 +2,13 @@
 
 use serde::Serialize;
 
+use crate::relay::observe::endings::EndingsSnapshot;
 use crate::relay::observe::stats::{Histogram, ServerEvent, Totals, Traffic};
 
 #[derive(Clone, Debug, Default)]
 pub struct WorkerSnapshot {
     pub totals: Totals,
+    pub endings: EndingsSnapshot,
     /// By a label from the configuration: a server's name, or a client entry's pattern. Workers share labels.
     pub traffic: Vec<(String, Traffic)>,
     /// The servers and instances that belong to this worker.

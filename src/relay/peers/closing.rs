@@ -6,6 +6,7 @@ use super::connection::{Address, Connection, ConnectionId};
 use super::server::Tenure;
 use super::{Effect, Peers};
 use crate::peer::Ending;
+use crate::relay::observe::capture;
 use crate::relay::observe::stats::Closure;
 use crate::relay::turn::Turn;
 use crate::routing::ServerId;
@@ -64,6 +65,9 @@ impl Peers {
         // Requests that are about to fail over must not be sent here as well.
         let is_heard = !is_stuck && connection.pending.len() == 0;
         let last_words = if is_heard { connection.output.waiting().to_vec() } else { Vec::new() };
+        if is_heard && turn.observer.taps.is_active() {
+            capture::review_output(turn, &connection);
+        }
         self.effects.push_back(Effect::Close { connection: id, last_words, abort });
 
         connection.give_up_pending(&mut self.servers, turn.agenda);
@@ -105,6 +109,9 @@ impl Peers {
             let lifetime = server.connection.take().map_or(Duration::ZERO, |_| turn.now - connection.opened);
             let stay_away = matches!(connection.session.ending(),
                 Some(&Ending::PeerLeft(cause)) if cause != disconnect_cause::REBOOTING);
+            if connection.is_reset {
+                server.dialler.handle_reset(turn.now);
+            }
             turn.plan.shared.directory.name_server(id, None);
             self.lose_server(turn, id, lifetime, stay_away, why);
         }
@@ -134,7 +141,7 @@ impl Peers {
         if (is_idle || turn.now >= since + turn.plan.longest_timeout().max(own_timeout) + LEAVING_MARGIN)
             && let Some(connection) = self.connections.writing(id)
         {
-            let for_good = !self.shutting_down && (server.is_none() || removed.is_some());
+            let for_good = !self.shutting_down && !connection.is_reset && (server.is_none() || removed.is_some());
             let cause =
                 if for_good { disconnect_cause::DO_NOT_WANT_TO_TALK_TO_YOU } else { disconnect_cause::REBOOTING };
             connection.session.disconnect(cause, &mut self.local, connection.output.buffer(), turn.now);

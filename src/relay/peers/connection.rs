@@ -35,7 +35,7 @@ impl ConnectionId {
 }
 
 /// A connection, anywhere in the process.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Address {
     worker: u16,
     pub connection: ConnectionId,
@@ -75,6 +75,8 @@ pub enum Opening {
 pub struct Connection {
     pub id: ConnectionId,
     pub link: Link,
+    /// Our own address, and the name of the transport.
+    pub socket: (SocketAddr, &'static str),
     pub opening: Opening,
     pub session: Session,
     pub peer: Option<Arc<Peer>>,
@@ -101,6 +103,8 @@ pub struct Connection {
     pub inbound: Inbound,
     /// Since when we have wanted to disconnect.
     pub leaving_since: Option<Time>,
+    /// We leave it by command, and want it back.
+    pub is_reset: bool,
     /// Why it is to be closed, once it is owed nothing.
     pub parting: Option<(Closure, String)>,
     /// It is not read until it has reached another worker.
@@ -196,6 +200,7 @@ impl Connections {
         let id = self.adopt(Connection {
             id: ConnectionId::default(),
             link,
+            socket: (([0, 0, 0, 0], 0).into(), "tcp"),
             opening: Opening::Accepted,
             session,
             peer: None,
@@ -212,6 +217,7 @@ impl Connections {
             pending: Pending::new(first_hop_by_hop),
             inbound: Inbound::default(),
             leaving_since: None,
+            is_reset: false,
             parting: None,
             is_held: false,
             shrunk: true,

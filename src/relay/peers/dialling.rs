@@ -95,6 +95,15 @@ impl Dialler {
         *self = Dialler { state, ..Dialler::new(now) };
     }
 
+    /// Any pause between dials ends, and requests wait a moment for the new connection.
+    pub fn handle_reset(&mut self, now: Time) {
+        self.backoff.reset();
+        self.handle_replacement(now);
+        if !self.is_dialling() {
+            self.state = Dial::Waiting { until: now };
+        }
+    }
+
     pub fn handle_replacement(&mut self, now: Time) {
         self.expected_until = now + EXPECTED;
     }

@@ -16,6 +16,7 @@ mod peer;
 pub mod pending;
 pub mod pool;
 mod reload;
+mod reset;
 pub mod server;
 mod upkeep;
 

@@ -16,6 +16,8 @@ pub struct Output {
     /// Whole messages, of which `written` bytes are gone.
     buffer: Vec<u8>,
     written: usize,
+    /// How much of it was there at the last write. That is a number of whole messages.
+    reviewed: usize,
     /// Since when the peer has taken nothing of what waits for it.
     blocked_since: Option<Time>,
     portions: Option<Portions>,
@@ -42,6 +44,16 @@ impl Output {
     #[inline]
     pub fn waiting(&self) -> &[u8] {
         &self.buffer[self.written..]
+    }
+
+    /// From a position in [`Output::buffer`].
+    pub fn since(&self, start: usize) -> &[u8] {
+        &self.buffer[start..]
+    }
+
+    /// The messages that were added since the last write.
+    pub fn unreviewed(&self) -> &[u8] {
+        self.since(self.reviewed)
     }
 
     /// What may be written now.
@@ -95,6 +107,7 @@ impl Output {
             self.buffer.drain(..self.written & !3);
             self.written &= 3;
         }
+        self.reviewed = self.buffer.len();
         let since = self.blocked_since.filter(|_| count == 0).unwrap_or(now);
         self.blocked_since = (!self.ready().is_empty()).then_some(since);
     }

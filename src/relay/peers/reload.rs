@@ -120,7 +120,8 @@ impl Peers {
         // A peer that is wanted again before its DPR has gone out simply stays.
         let Some(connection) = self.connections.get_mut(id) else { return };
         let since = connection.leaving_since.unwrap_or(turn.now);
-        connection.leaving_since = (!is_allowed || self.shutting_down).then_some(since);
+        connection.is_reset &= is_allowed;
+        connection.leaving_since = (!is_allowed || connection.is_reset || self.shutting_down).then_some(since);
         if let Some(entry) = entry {
             self.assign_entry(turn, id, peer.capabilities.clone(), entry);
         }

@@ -5,8 +5,10 @@ use super::store::Held;
 use super::ticket::{Ticket, Verdict};
 use super::{notes, redirects, reports};
 use crate::overload::gate;
+use crate::relay::observe::capture::{self, Leg, Step, Way};
+use crate::relay::observe::incidents::{Fault, Incidents};
 use crate::relay::observe::stats::Reason;
-use crate::relay::peers::connection::{Peer, Role};
+use crate::relay::peers::connection::{Connection, Peer, Role};
 use crate::relay::peers::pending::Slot;
 use crate::relay::peers::server::Server;
 use crate::relay::turn::Turn;
@@ -29,6 +31,18 @@ impl<'a> Answer<'a> {
     pub fn new(from: &'a Peer, message: &'a [u8], overtakes: bool) -> Answer<'a> {
         let scan = AnswerScan::of(message);
         Answer { from, message, scan: scan.unwrap_or_default(), is_readable: scan.is_ok(), overtakes }
+    }
+
+    /// Copies it for a capture that follows its request, and keeps it if it is malformed.
+    #[inline]
+    pub fn observe(&self, turn: &mut Turn, connection: &Connection, ticket: &Ticket, incidents: &mut Incidents) {
+        if ticket.tag.is_set() {
+            let step = Step { is_failure: self.scan.outcome.is_failure(), is_last: false };
+            capture::follow(turn, ticket, connection, Way::Received, self.message, step);
+        }
+        if !self.is_readable {
+            incidents.keep(Fault::UnreadableAnswer, Leg::of(connection), self.message, turn.now);
+        }
     }
 
     /// Counts it, and tells the server's gate and health. Returns what may be made good by another attempt.

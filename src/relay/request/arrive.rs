@@ -8,6 +8,7 @@ use super::ticket::{Doic, Request, Ticket};
 use crate::overload::doic::Features;
 use crate::overload::{LAST_LEVEL, Lane, Marks, Progress, Rule, Stage};
 use crate::peer::Ending;
+use crate::relay::observe::endings::Class;
 use crate::relay::observe::stats::Reason;
 use crate::relay::peers::connection::{Address, ConnectionId, Connections, Peer};
 use crate::relay::plan::Plan;
@@ -82,7 +83,10 @@ impl Arrival {
 pub fn classify(turn: &mut Turn, request: &mut Request, peer: &Peer, row: Option<Found>, notes: &mut Vec<u8>) {
     let (policy, users) = (&turn.plan.settings.priority, &turn.plan.shared.users);
     let Request { message, scan, ticket, .. } = request;
-    let rule = Rule::of(ticket.kind, scan.purpose.u32(message));
+    let purpose = scan.purpose.u32(message);
+    let rule = Rule::of(ticket.kind, purpose);
+    // REGISTRATION and RE_REGISTRATION (TS 29.229 §6.3.15).
+    ticket.completes_registration = ticket.kind == Kind::Sar && matches!(purpose, Some(1 | 2));
     let own = if ticket.sender.trust_priority { policy.marks(ticket.kind, message, scan) } else { Marks::default() };
     let mut marks = own.with(row.and_then(|row| row.priority));
     let (mut stage, mut progress) = (Stage::New, Progress::default());
@@ -95,6 +99,9 @@ pub fn classify(turn: &mut Turn, request: &mut Request, peer: &Peer, row: Option
     }
     let mut level = policy.level(marks, rule);
     ticket.protected = policy.is_protected(level);
+    if ticket.protected || marks.emergency {
+        ticket.class = if marks.emergency { Class::Emergency } else { Class::of(level, policy) };
+    }
     if ticket.protected && ticket.user.is_some_and(|user| !users.spend(user, rule, policy.allowance, turn.now)) {
         (level, ticket.protected) = (LAST_LEVEL, false);
         turn.observer.totals.demoted += 1;

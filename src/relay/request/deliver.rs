@@ -6,13 +6,15 @@ use super::batch::Batch;
 use super::ticket::{Ticket, Verdict};
 use crate::overload::doic::{Features, Group, OwnReports, Report, Scope, Subject};
 use crate::overload::{Lane, Stage, load};
+use crate::relay::observe::capture::{self, Step, Way};
+use crate::relay::observe::endings::Failure;
 use crate::relay::observe::stats::Reason;
 use crate::relay::observe::trace;
 use crate::relay::peers::connection::{Connection, Connections};
 use crate::relay::plan::{Plan, Target};
 use crate::relay::turn::Turn;
 use crate::wire::codes::{application, feature};
-use crate::wire::{AnswerScan, Header, Outcome, Writer};
+use crate::wire::{AnswerScan, Header, Writer};
 
 pub struct Courier {
     /// By worker.
@@ -54,6 +56,10 @@ impl Courier {
             return self.outboxes[ticket.origin.worker()].push_answer(ticket, verdict, write);
         }
         let Some(connection) = connections.writing(ticket.origin.connection) else {
+            turn.observer.endings.count_failure(ticket.class, Failure::Abandoned, turn.now);
+            if ticket.tag.is_set() {
+                capture::abandon(turn, ticket);
+            }
             return turn.observer.totals.abandoned += 1;
         };
         let start = connection.output.buffer().len();
@@ -77,12 +83,11 @@ impl Courier {
                 inbound.refused += u64::from(reason != Reason::Redirected);
             }
         }
+        turn.observer.endings.count_answer(ticket, verdict, turn.now);
         if let Some(peer) = &connection.peer {
             turn.observer.traffic(peer.traffic).inbound.count_answer(ticket.kind, verdict.outcome);
         }
-        if let (Some(user), Outcome::Result(2000..3000) | Outcome::Experimental(2000..3000)) =
-            (ticket.user, verdict.outcome)
-        {
+        if let Some(user) = ticket.user.filter(|_| verdict.outcome.is_success()) {
             turn.plan.shared.users.finish_step(user, ticket.progress, turn.now);
         }
 
@@ -107,6 +112,10 @@ impl Courier {
         let rewrites = turn.rewrite(&connection.rewrites.answers, out, start);
         if ticket.traces != 0 {
             trace::record(turn, connection.peer.as_deref(), ticket, verdict, rewrites);
+        }
+        if ticket.tag.is_set() {
+            let step = Step { is_failure: verdict.is_failure(), is_last: true };
+            capture::follow(turn, ticket, connection, Way::Sent, connection.output.since(start), step);
         }
     }
 

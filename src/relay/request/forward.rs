@@ -4,6 +4,7 @@ use super::addressee::{self, is_spelled_as};
 use super::hide;
 use super::store::Held;
 use crate::overload::doic::Features;
+use crate::relay::observe::capture::{self, Step, Way};
 use crate::relay::peers::Peers;
 use crate::relay::peers::connection::{ConnectionId, Peer};
 use crate::relay::peers::pending::Slot;
@@ -64,6 +65,9 @@ pub fn forward(
         hide::request(turn.plan, alias, own, out, start, scratch);
     }
     held.ticket.rewrites = turn.rewrite(&connection.rewrites.requests, out, start);
+    if held.ticket.tag.is_set() {
+        capture::follow(turn, &held.ticket, connection, Way::Sent, connection.output.since(start), Step::default());
+    }
 }
 
 #[inline]

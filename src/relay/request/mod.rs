@@ -34,6 +34,7 @@ use self::deliver::Courier;
 use self::origin::Origins;
 use self::route::Router;
 use self::store::Store;
+use super::observe::incidents::Incidents;
 use super::plan::Plan;
 
 /// Requests are taken in groups, so that their cache misses in the big tables overlap.
@@ -41,6 +42,7 @@ pub const GROUP: usize = 32;
 
 /// The requests that one worker has in hand.
 pub struct Requests {
+    pub incidents: Incidents,
     origins: Origins,
     router: Router,
     store: Store,
@@ -55,6 +57,7 @@ impl Requests {
     /// `epoch` is the wall-clock time at `Time::ZERO`.
     pub fn new(plan: &Plan, epoch: Duration) -> Requests {
         Requests {
+            incidents: Incidents::default(),
             origins: Origins::default(),
             router: Router::default(),
             store: Store::default(),

@@ -6,8 +6,10 @@ use super::batch::{Batch, Item};
 use super::choose::{Chooser, Detour};
 use super::refuse::Refusal;
 use super::store::Held;
-use super::ticket::Request;
+use super::ticket::{Request, Ticket};
 use super::{Requests, admit, arrive, back, forward, notes, redirects};
+use crate::relay::observe::capture::{self, Leg, Way};
+use crate::relay::observe::endings::{Class, Failure};
 use crate::relay::observe::stats::{Reason, ServerEvent};
 use crate::relay::peers::Peers;
 use crate::relay::peers::connection::{Address, ConnectionId, Peer};
@@ -15,7 +17,7 @@ use crate::relay::plan::Target;
 use crate::relay::turn::{Overdue, Task, Turn};
 use crate::routing::ServerId;
 use crate::time::Time;
-use crate::wire::Header;
+use crate::wire::{Code, Header};
 
 /// What a stage wants to happen.
 pub enum Next {
@@ -60,6 +62,11 @@ impl Requests {
         }
         for (arrival, message) in group.iter().zip(messages) {
             let request = &mut arrival.request(turn, id, peer, message, &mut self.scratch);
+            if turn.observer.taps.is_active()
+                && let Some(connection) = peers.connections.get(id)
+            {
+                capture::begin(turn, connection, request, &mut self.scratch);
+            }
             let (row, routed) = self.router.route(turn, request, &arrival.routing);
             arrive::classify(turn, request, peer, row, &mut self.notes);
             let charged = arrive::charge(turn, &mut peers.connections, &request.ticket);
@@ -87,10 +94,14 @@ impl Requests {
         let Some(connection) = peers.connections.get_mut(id) else { return };
         let overtakes = connection.pending.awaits_earlier(hop_by_hop);
         let Some(slot) = connection.pending.remove(hop_by_hop) else {
+            if turn.observer.taps.is_active() {
+                capture::unrelayed(turn, connection, Way::Received, message, true);
+            }
             return turn.observer.traffic(peer.traffic).late_answers += 1;
         };
         let server = connection.server;
         let (held, answer) = (self.store.take(slot.key as usize), Answer::new(peer, message, overtakes));
+        answer.observe(turn, connection, &held.ticket, &mut self.incidents);
         let server = server.map(|server| &mut peers.servers[server]);
         let setback = answer.learn_from(turn, server, &slot, &held, &mut self.notes);
         let is_handled = setback.is_some_and(|(from, setback)| self.recover(turn, peers, &held, from, setback));
@@ -327,21 +338,38 @@ impl Requests {
         } else if held.ticket.is_paid && is_good {
             again::refund(peers, &held.ticket);
         }
-        let (plan, scratch) = (turn.plan, &mut self.scratch);
+        let mut kept = None;
+        if held.ticket.class != Class::Ordinary && answer.scan.outcome.is_failure() {
+            let failure = Failure::Answered(Code::of(answer.scan.outcome));
+            kept = self.incidents.keep_request(&held.request(), failure, || leg_of(turn, peers, &held.ticket));
+        }
+        let (plan, now, scratch) = (turn.plan, turn.now, &mut self.scratch);
         let pool = |server| peers.pools.get(peers.servers.get(server)?.plan.pool.id);
         let load = answer.from.profile.server.filter(|_| answer.scan.has_load).and_then(|server| pool(server)?.load);
         self.courier.deliver(turn, &mut peers.connections, &held.ticket, answer.verdict(), |out| {
+            let start = out.len();
             answer.write(out, plan, held, load, scratch);
+            kept.into_iter().for_each(|kept| kept.set(&out[start..], now));
         });
     }
 
     #[inline]
     fn refuse(&mut self, turn: &mut Turn, peers: &mut Peers, request: &Request, refusal: Refusal) {
         if self.store.finish(&request.ticket, false) {
-            let (plan, verdict) = (turn.plan, refusal.verdict(request));
+            let (plan, now, verdict) = (turn.plan, turn.now, refusal.verdict(request));
+            let failure = verdict.refusal.filter(|_| verdict.is_failure()).map(Failure::Refused);
+            let leg = || leg_of(turn, peers, &request.ticket);
+            let kept = failure.and_then(|failure| self.incidents.keep_request(request, failure, leg));
             self.courier.deliver(turn, &mut peers.connections, &request.ticket, verdict, |out| {
+                let start = out.len();
                 refusal.write(out, plan, request, verdict.outcome);
+                kept.into_iter().for_each(|kept| kept.set(&out[start..], now));
             });
         }
     }
+}
+
+/// The connection that a request came on, if this worker has it.
+fn leg_of(turn: &Turn, peers: &Peers, ticket: &Ticket) -> Option<Leg> {
+    peers.connections.get(ticket.origin.connection).filter(|_| ticket.origin.worker() == turn.worker).map(Leg::of)
 }

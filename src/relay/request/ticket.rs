@@ -6,6 +6,8 @@ use super::addressee::Addressee;
 use super::store::Runner;
 use crate::overload::gate::Applicant;
 use crate::overload::{Lane, Progress};
+use crate::relay::observe::capture::Tag;
+use crate::relay::observe::endings::Class;
 use crate::relay::observe::stats::Reason;
 use crate::relay::peers::connection::{Address, Profile, Role};
 use crate::relay::plan::Target;
@@ -39,6 +41,10 @@ pub struct Ticket {
     pub progress: Progress,
     pub lane: Lane,
     pub protected: bool,
+    /// What it is counted as, also where DRMP or a spent allowance gives it another lane.
+    pub class: Class,
+    /// It is a SAR for a registration or its renewal.
+    pub completes_registration: bool,
 
     /// Of the plan that routed it.
     pub generation: u32,
@@ -81,6 +87,7 @@ pub struct Ticket {
     pub redirects: Redirects,
     /// A bit for each trace that follows it.
     pub traces: u8,
+    pub tag: Tag,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -169,4 +176,11 @@ pub struct Verdict {
     pub has_features: bool,
     /// Its host reports are not passed on, so the relay may make its own.
     pub lacks_host_reports: bool,
+}
+
+impl Verdict {
+    #[inline]
+    pub fn is_failure(&self) -> bool {
+        self.refusal.map_or(self.outcome.is_failure(), |reason| reason != Reason::Redirected)
+    }
 }

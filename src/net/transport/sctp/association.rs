@@ -101,6 +101,10 @@ impl Association {
         ips
     }
 
+    pub fn local(&self) -> Option<std::net::SocketAddr> {
+        self.socket.get().ok()?.get_ref().local_addr().ok()
+    }
+
     pub fn abort(mut self) {
         if let Some(socket) = self.socket.0.take() {
             // Should this fail, the close is merely graceful.
