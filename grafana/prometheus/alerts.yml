@@ -3,16 +3,21 @@ groups:
   - name: diagate-service
     rules:
       - alert: DiagateEmergencyRefused
-        expr: sum by (job, instance, reason) (increase(diagate_requests_refused_total{class="emergency", cause=~"overload|unavailable"}[2m])) > 0
+        # The second line covers instances of release 0.1.0, which lack the first metric.
+        expr: |
+          sum by (job, instance, reason) (increase(diagate_requests_failed_total{class="emergency"}[2m])) > 0
+            or sum by (job, instance, reason) (increase(diagate_requests_refused_total{class="emergency", cause!="redirect"}[2m])) > 0
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} is refusing emergency requests ({{ $labels.reason }})."
+          summary: "Emergency requests are failing at {{ $labels.instance }} ({{ $labels.reason }})."
 
       - alert: DiagatePriorityRefused
-        expr: sum by (job, instance, reason) (increase(diagate_requests_refused_total{class="priority", cause=~"overload|unavailable"}[2m])) > 0
+        expr: |
+          sum by (job, instance, reason) (increase(diagate_requests_failed_total{class="priority"}[2m])) > 0
+            or sum by (job, instance, reason) (increase(diagate_requests_refused_total{class="priority", cause!="redirect"}[2m])) > 0
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} is refusing priority requests ({{ $labels.reason }})."
+          summary: "Priority requests are failing at {{ $labels.instance }} ({{ $labels.reason }})."
 
       - alert: DiagateShedding
         expr: |
@@ -40,6 +45,20 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $value | humanizePercentage }} of the requests at {{ $labels.instance }} cannot be routed."
+
+      - alert: DiagateClientLost
+        expr: max_over_time(diagate_clients_connected[1h]) - diagate_clients_connected > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has lost {{ $value }} of its connections with {{ $labels.peer }}."
+
+      - alert: DiagateNoClients
+        expr: sum by (job, instance) (diagate_clients_connected) == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "No client is connected to {{ $labels.instance }}."
 
   - name: diagate-servers
     rules:
@@ -87,6 +106,25 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} does not answer Prometheus."
+
+      - alert: DiagateNotReadyForTraffic
+        expr: diagate_ready_for_traffic == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} runs, but lacks a table or has no server in use."
+
+      - alert: DiagateCertificateExpiring
+        expr: diagate_certificate_expiry_timestamp_seconds - time() < 21 * 86400 > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "A certificate in tls.{{ $labels.file }} of {{ $labels.instance }} expires in {{ $value | humanizeDuration }}."
+
+      - alert: DiagateCertificateExpired
+        expr: diagate_certificate_expiry_timestamp_seconds - time() <= 0
+        labels: { severity: critical }
+        annotations:
+          summary: "A certificate in tls.{{ $labels.file }} of {{ $labels.instance }} has expired."
 
       - alert: DiagateWorkerBusy
         expr: max without (worker) (avg_over_time(diagate_worker_load_ratio[2m])) > 0.8

@@ -4,26 +4,86 @@ rule_files: [alerts.yml]
 evaluation_interval: 15s
 
 tests:
-  - name: one refused emergency or priority request is enough, but an unknown user is not
+  - name: one failed emergency or priority request is enough, whoever answered, and it raises one alert
     interval: 15s
     input_series:
-      - { series: 'diagate_requests_refused_total{instance="a",class="emergency",cause="overload",reason="overload"}', values: 0x8 1x40 }
-      - { series: 'diagate_requests_refused_total{instance="a",class="priority",cause="unavailable",reason="timeout"}', values: 0x8 1x40 }
-      - { series: 'diagate_requests_refused_total{instance="b",class="emergency",cause="request",reason="user_unknown"}', values: 0+5x48 }
-      - { series: 'diagate_requests_refused_total{instance="b",class="ordinary",cause="overload",reason="overload"}', values: 0+900x48 }
+      - { series: 'diagate_requests_failed_total{instance="a",class="emergency",reason="user_unknown"}', values: 0x8 1x40 }
+      - { series: 'diagate_requests_refused_total{instance="a",class="emergency",cause="request",reason="user_unknown"}', values: 0x8 1x40 }
+      - { series: 'diagate_requests_failed_total{instance="a",class="emergency",reason="answered_5012"}', values: 0x8 1x40 }
+      - { series: 'diagate_requests_failed_total{instance="a",class="priority",reason="abandoned"}', values: 0x8 1x40 }
+      - { series: 'diagate_requests_refused_total{instance="b",class="emergency",cause="redirect",reason="redirected"}', values: 0+5x48 }
+      - { series: 'diagate_requests_failed_total{instance="b",class="ordinary",reason="overload"}', values: 0+900x48 }
     alert_rule_test:
       - { eval_time: 2m, alertname: DiagateEmergencyRefused }
       - eval_time: 2m15s
         alertname: DiagateEmergencyRefused
         exp_alerts:
-          - exp_labels: { instance: a, reason: overload, severity: critical }
-            exp_annotations: { summary: a is refusing emergency requests (overload). }
+          - exp_labels: { instance: a, reason: user_unknown, severity: critical }
+            exp_annotations: { summary: Emergency requests are failing at a (user_unknown). }
+          - exp_labels: { instance: a, reason: answered_5012, severity: critical }
+            exp_annotations: { summary: Emergency requests are failing at a (answered_5012). }
       - eval_time: 2m15s
         alertname: DiagatePriorityRefused
         exp_alerts:
-          - exp_labels: { instance: a, reason: timeout, severity: critical }
-            exp_annotations: { summary: a is refusing priority requests (timeout). }
+          - exp_labels: { instance: a, reason: abandoned, severity: critical }
+            exp_annotations: { summary: Priority requests are failing at a (abandoned). }
       - { eval_time: 5m, alertname: DiagateEmergencyRefused }
+
+  - name: an instance of release 0.1.0 still raises it
+    interval: 15s
+    input_series:
+      - { series: 'diagate_requests_refused_total{instance="a",class="emergency",cause="overload",reason="overload"}', values: 0x8 1x8 }
+    alert_rule_test:
+      - eval_time: 2m15s
+        alertname: DiagateEmergencyRefused
+        exp_alerts:
+          - exp_labels: { instance: a, reason: overload, severity: critical }
+            exp_annotations: { summary: Emergency requests are failing at a (overload). }
+
+  - name: a client that stays away is lost, and one that reconnects is not
+    interval: 15s
+    input_series:
+      - { series: 'diagate_clients_connected{instance="a",peer="*.ims"}', values: 3x8 2x8 0x400 }
+      - { series: 'diagate_clients_connected{instance="b",peer="*.ims"}', values: 3x8 2x2 3x400 }
+      - { series: 'diagate_clients_connected{instance="b",peer="lab"}', values: 0x400 }
+    alert_rule_test:
+      - eval_time: 3m30s
+        alertname: DiagateClientLost
+        exp_alerts:
+          - exp_labels: { instance: a, peer: "*.ims", severity: warning }
+            exp_annotations: { summary: a has lost 1 of its connections with *.ims. }
+      - { eval_time: 4m, alertname: DiagateNoClients }
+      - { eval_time: 90m, alertname: DiagateClientLost }
+      - eval_time: 90m
+        alertname: DiagateNoClients
+        exp_alerts:
+          - exp_labels: { instance: a, severity: critical }
+            exp_annotations: { summary: No client is connected to a. }
+
+  - name: a certificate is about to expire, or has, and a relay runs without being of use
+    interval: 1m
+    input_series:
+      - { series: 'diagate_certificate_expiry_timestamp_seconds{instance="a",file="certificate"}', values: 864120x5 }
+      - { series: 'diagate_certificate_expiry_timestamp_seconds{instance="a",file="ca"}', values: 60x5 }
+      - { series: 'diagate_certificate_expiry_timestamp_seconds{instance="b",file="certificate"}', values: 2592000x5 }
+      - { series: 'diagate_ready_for_traffic{instance="a"}', values: 0x5 }
+      - { series: 'diagate_ready_for_traffic{instance="b"}', values: 0 1x4 }
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: DiagateCertificateExpiring
+        exp_alerts:
+          - exp_labels: { instance: a, file: certificate, severity: warning }
+            exp_annotations: { summary: A certificate in tls.certificate of a expires in 10d 0h 0m 0s. }
+      - eval_time: 2m
+        alertname: DiagateCertificateExpired
+        exp_alerts:
+          - exp_labels: { instance: a, file: ca, severity: critical }
+            exp_annotations: { summary: A certificate in tls.ca of a has expired. }
+      - eval_time: 2m
+        alertname: DiagateNotReadyForTraffic
+        exp_alerts:
+          - exp_labels: { instance: a, severity: critical }
+            exp_annotations: { summary: "a runs, but lacks a table or has no server in use." }
 
   - name: lasting refusals count by their cause, and a short burst does not
     interval: 15s

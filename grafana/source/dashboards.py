@@ -6,8 +6,23 @@ from pathlib import Path
 
 from grafana_foundation_sdk.builders.dashboard import Dashboard
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
-from panels import Panel, board, figure, increase, plot, quantile, rate, series, texts, timeline, total, variable
+from panels import (
+    Panel,
+    board,
+    colours,
+    figure,
+    increase,
+    plot,
+    quantile,
+    rate,
+    series,
+    texts,
+    timeline,
+    total,
+    variable,
+)
 
+DAY = 86_400
 FAILED = 'cause=~"overload|unavailable"'
 NOT_REDIRECTED = 'cause!="redirect"'
 MARKED = 'class!="ordinary"'
@@ -15,17 +30,16 @@ PEER = 'peer=~"$peer"'
 SERVER = 'server=~"$peer"'
 
 
-def marked_refusals(title: str, name: str) -> Panel:
+def marked_failures(title: str, name: str) -> Panel:
+    failed = increase("requests_failed_total", f'class="{name}"', by="reason", over="5m")
+    nothing = 'label_replace(vector(0), "reason", "in 5 min", "", "")'
+    # Without data the panel must stay empty, and not turn green.
     return (
         figure(
             title,
-            f"Requests of the {name} class that were shed or found no server in the last 5 minutes. Any is too many.",
+            f"Requests of the {name} class that did not succeed in the last 5 minutes, whoever answered, by cause.",
             "short",
-            {
-                "refused in 5 min": "ceil("
-                + increase("requests_refused_total", f'class="{name}"', FAILED, over="5m")
-                + ")"
-            },
+            {"{{reason}}": f"ceil({failed}) > 0 or on () ({nothing} and on () {failed})"},
             {1: "red"},
         )
         .decimals(0)
@@ -64,8 +78,8 @@ def overview() -> Dashboard:
         "Whether emergency traffic is safe, which HSS is in trouble, and what is being refused.",
         {
             "Right now": [
-                marked_refusals("Emergency refused", "emergency"),
-                marked_refusals("Priority and MPS refused", "priority"),
+                marked_failures("Emergency failed", "emergency"),
+                marked_failures("Priority and MPS failed", "priority"),
                 figure("Servers", HEALTH_MEANING, "none", {"{{server}}": server_health()}, {}).mappings(texts(HEALTH)),
                 figure(
                     "Being refused",
@@ -73,6 +87,28 @@ def overview() -> Dashboard:
                     "reqps",
                     {"{{reason}}": f"topk(3, {refused} > 0) or on () {nothing}"},
                     {0.001: "orange"},
+                ),
+            ],
+            "Service": [
+                plot(
+                    "Completed registrations",
+                    "SARs for a registration or its renewal that succeeded. A storm should not make this fall.",
+                    "ops",
+                    {"{{class}}": rate("registrations_total", by="class")},
+                    stack=True,
+                ),
+                plot(
+                    "Failures by cause",
+                    "Whoever answered. A reason that begins with answered_ is the result that a peer gave.",
+                    "reqps",
+                    {"{{class}} {{reason}}": rate("requests_failed_total", by="class, reason") + " > 0"},
+                    stack=True,
+                ).no_value("nothing failed"),
+                plot(
+                    "Connected clients",
+                    "By the entry that admitted them. A step down is a CSCF that has gone; the log names it.",
+                    "short",
+                    {"{{instance}} {{peer}}": series("clients_connected")},
                 ),
             ],
             "Traffic": [
@@ -98,7 +134,7 @@ def overview() -> Dashboard:
                     "Answers by result",
                     "As the senders got them, whether from a server or from the relay.",
                     "reqps",
-                    {"{{result}}": rate("answers_sent_total", by="result")},
+                    {"{{code}} from {{source}}": rate("results_total", by="code, source") + " > 0"},
                     stack=True,
                 ),
             ],
@@ -157,6 +193,15 @@ def overview() -> Dashboard:
                     },
                 ),
                 figure(
+                    "Certificates",
+                    "Time until the first certificate in tls.certificate, and in tls.ca, expires.",
+                    "dtdurations",
+                    {"{{instance}} {{file}}": series("certificate_expiry_timestamp_seconds") + " - time()"},
+                    {},
+                )
+                .thresholds(colours("red", {3 * DAY: "orange", 21 * DAY: "green"}))
+                .no_value("no TLS"),
+                figure(
                     "Configuration",
                     "Whether the file on disk is the one in force, with each instance's Diameter identity and version.",
                     "none",
@@ -211,8 +256,8 @@ def overload() -> Dashboard:
                     "On a scale of their own, because beside a storm they are too few to see.",
                     "reqps",
                     {
-                        "{{class}} served": rate("requests_served_total", MARKED, by="class"),
-                        "{{class}} refused": rate("requests_refused_total", MARKED, FAILED, by="class"),
+                        "{{class}} succeeded": rate("requests_succeeded_total", MARKED, by="class"),
+                        "{{class}} failed": rate("requests_failed_total", MARKED, by="class"),
                     },
                 ),
                 plot(

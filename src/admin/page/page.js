@@ -6,8 +6,12 @@ const POLL_MS = 1000;
 const PATIENCE_MS = 5000;
 const SHORTEST_PLOT_SECONDS = 30;
 const LONGEST_PLOT_SECONDS = 300;
-// A refused emergency request stays on the first tile for this long.
+// A failed emergency request keeps the first tile red for this long, and any failure is listed for that long.
 const ALARM_SECONDS = 60;
+const RECENT_SECONDS = 300;
+// More would push the tiles off a phone's screen.
+const MAX_NOTICES = 4;
+const MAX_TROUBLE_ROWS = 8;
 const MAX_CLIENTS = 100;
 const MAX_WAYS = 20;
 const CLASSES = { emergency: "Emergency", priority: "Priority and MPS", ordinary: "Ordinary" };
@@ -20,12 +24,15 @@ const APPLICATIONS = { 16777216: "Cx", 16777217: "Sh", 16777251: "S6a" };
 const byId = (id) => document.getElementById(id);
 const sum = (items, of) => items.reduce((total, item) => total + of(item), 0);
 const whole = (value) => Math.round(value).toLocaleString("en");
-const perSecond = (value) => `${value > 0 && value < 0.5 ? "<1" : whole(value)}/s`;
+const perSecond = (value) => (Number.isNaN(value) ? "–" : `${value > 0 && value < 0.5 ? "<1" : whole(value)}/s`);
 const percent = (ratio) => `${Math.round(100 * ratio)}%`;
 const bytes = (count) => (count < 2 ** 20 ? `${whole(count / 1024)} KiB` : `${whole(count / 2 ** 20)} MiB`);
 const words = (label) => label.replaceAll("_", " ");
 const allServers = (status) => [...status.pools.flatMap((pool) => pool.servers), ...status.instances];
 const stateOf = (server) => (server.state === "up" && server.unused_because ? "unused" : server.state);
+const isOut = (server) => stateOf(server) !== "up";
+const isDead = (pool) => Boolean(pool.balance) && pool.servers.every(isOut);
+const allFailures = (classes) => classes.flatMap((one) => one.failures.map((failure) => ({ ...failure, class: one.class })));
 const refusedCount = (level) => sum(level.refused, (refusals) => refusals.count);
 
 function duration(seconds) {
@@ -56,66 +63,64 @@ class Step {
     this.now = now;
     this.seconds = now.uptime_seconds - before.uptime_seconds;
     this.levels = now.priorities.map((level) => this.level(level));
+    this.classes = now.classes.map((one, index) => this.class(one, before.classes[index]));
     this.servers = new Map(allServers(before).map((server) => [server.name, server]));
     this.clients = new Map(before.clients.map((client) => [client.remote, client]));
   }
 
+  // Not a number until there are two statuses, so that the first paint cannot claim a calm.
   rate(now, before = now) {
-    return this.seconds > 0 ? Math.max(0, now - before) / this.seconds : 0;
+    return this.seconds > 0 ? Math.max(0, now - before) / this.seconds : NaN;
+  }
+
+  class(now, before) {
+    const earlier = (reason) => before.failures.find((old) => old.reason === reason)?.count ?? 0;
+    return {
+      class: now.class,
+      served: this.rate(now.succeeded, before.succeeded),
+      refused: this.rate(now.failed, before.failed),
+      registrations: this.rate(now.registrations, before.registrations),
+      failures: now.failures.map((failure) => ({ ...failure, rate: this.rate(failure.count, earlier(failure.reason)) })),
+    };
   }
 
   level(now) {
     const before = this.before.priorities.find((old) => old.level === now.level);
-    const reasons = now.refused.map(({ reason, cause, count }) => {
+    const reasons = now.refused.map(({ reason, count }) => {
       const rate = this.rate(count, before?.refused.find((old) => old.reason === reason)?.count ?? 0);
-      return { reason, cause, rate };
+      return { reason, rate };
     });
     return {
       total: now,
       class: now.class,
       served: this.rate(now.served + now.redirected, before ? before.served + before.redirected : 0),
-      refused: sum(reasons, ({ rate }) => rate),
+      refused: this.rate(refusedCount(now), before ? refusedCount(before) : 0),
       reasons: reasons.filter(({ rate }) => rate > 0),
     };
   }
 
-  // What the plots and the first tile remember of it.
+  // What the plots remember of it.
   point() {
-    const rates = (name) => {
-      const levels = this.levels.filter((level) => level.class === name);
-      return [name, { served: sum(levels, (level) => level.served), refused: sum(levels, (level) => level.refused) }];
-    };
-    const marked = this.levels.filter((level) => level.class !== "ordinary").flatMap((level) => level.reasons);
-    const failed = this.seconds * sum(marked.filter(({ cause }) => cause !== "request"), ({ rate }) => rate);
-    return { at: this.now.uptime_seconds, failed, ...Object.fromEntries(Object.keys(CLASSES).map(rates)) };
+    const rates = this.classes.map(({ class: name, served, refused }) => [name, { served, refused }]);
+    return { at: this.now.uptime_seconds, ...Object.fromEntries(rates) };
   }
-}
-
-// The reasons of these levels, the most frequent first.
-function why(levels) {
-  const rates = new Map();
-  for (const { reason, rate } of levels.flatMap((level) => level.reasons)) {
-    rates.set(reason, (rates.get(reason) ?? 0) + rate);
-  }
-  return [...rates].sort((a, b) => b[1] - a[1]).map(([reason]) => words(reason));
 }
 
 function drawHeader(status) {
   document.title = `${status.host} · diagate`;
   byId("host").textContent = status.host;
-  byId("readiness").replaceChildren(status.ready ? pill("good", "ready") : pill("warn", "shutting down"));
+  const readiness = status.obstacles.length ? pill("bad", "not ready for traffic") : pill("good", "ready");
+  byId("readiness").replaceChildren(status.ready ? readiness : pill("warn", "shutting down"));
   byId("facts").textContent = [
     `version ${status.version}`,
     `up ${duration(status.uptime_seconds)}`,
     `busiest worker ${percent(Math.max(0, ...status.worker_load))}`,
     ...(status.resident_bytes === null ? [] : [bytes(status.resident_bytes)]),
   ].join(" · ");
-  const notices = [
-    status.last_reload_failed && ["bad", "The last reload failed, so the previous configuration is in force. The log says why."],
-    status.needs_restart.length && ["warn", `A restart is needed to apply: ${status.needs_restart.join(", ")}.`],
-    ...status.tables.map((table) => table.stale && ["bad", `The table ${table.name} cannot follow its source.`]),
-  ];
-  drawNotices(notices.filter(Boolean));
+  const notices = status.troubles.map(({ critical, text }) => [critical ? "bad" : "warn", `${text}.`]);
+  const more = notices.length > MAX_NOTICES ? notices.splice(MAX_NOTICES - 1) : [];
+  if (more.length) notices.push([more[0][0], `And ${more.length} more, which "diagate status" lists.`]);
+  drawNotices(notices);
 }
 
 function drawNotices(notices) {
@@ -132,32 +137,48 @@ function drawTile(name, tone, headline, detail) {
   tile.querySelector("p").textContent = tile.querySelector("p").title = detail;
 }
 
-function drawTiles({ now, levels }, points) {
-  const marked = now.priorities.filter((level) => level.class !== "ordinary");
-  const everFailed = sum(marked.flatMap((level) => level.refused), ({ cause, count }) => (cause === "request" ? 0 : count));
-  const failed = sum(points.filter(({ at }) => at > now.uptime_seconds - ALARM_SECONDS), (point) => point.failed);
-  const since = `${whole(sum(marked, (level) => level.served))} served, ${whole(everFailed)} refused in all`;
-  if (failed > 0) {
-    drawTile("emergency", "bad", `${whole(failed)} refused`, "within the last minute");
+function drawEmergencyTile(status) {
+  const marked = status.classes.filter((one) => one.class !== "ordinary");
+  const [latest] = allFailures(marked).sort((a, b) => a.seconds_since_last - b.seconds_since_last);
+  const [succeeded, failed] = [sum(marked, (one) => one.succeeded), sum(marked, (one) => one.failed)];
+  const threat = status.troubles.find((trouble) => trouble.critical)?.text ?? status.obstacles[0];
+  const last = latest && `the last ${duration(latest.seconds_since_last)} ago: ${latest.description}`;
+  if (latest?.seconds_since_last < ALARM_SECONDS) {
+    drawTile("emergency", "bad", `${whole(failed)} failed`, last);
+  } else if (threat) {
+    drawTile("emergency", "warn", "At risk", threat);
+  } else if (latest) {
+    drawTile("emergency", "warn", `${whole(failed)} failed earlier`, last);
   } else {
-    drawTile("emergency", everFailed ? "warn" : "good", everFailed ? "None refused now" : "None refused", since);
+    drawTile("emergency", succeeded ? "good" : "", succeeded ? "None failed" : "None seen", `${whole(succeeded)} succeeded since the start`);
   }
+}
 
-  const servers = now.pools.flatMap((pool) => pool.servers);
-  const out = servers.filter((server) => stateOf(server) !== "up");
-  const isOverloaded = (server) => server.queued > 0 || now.reports.some((report) => report.server === server.name);
-  const overloaded = servers.filter((server) => server.state === "up" && isOverloaded(server));
+function drawServersTile(status) {
+  const servers = status.pools.flatMap((pool) => pool.servers);
+  const isOverloaded = (server) => server.queued > 0 || status.reports.some((report) => report.server === server.name);
   const short = (server) => server.name.split(".")[0];
-  const trouble = out.map((server) => `${short(server)} ${stateOf(server)}`);
-  if (overloaded.length) trouble.push(`overloaded: ${overloaded.map(short).join(", ")}`);
-  const poolIsOut = now.pools.some((pool) => pool.balance && pool.servers.every((server) => stateOf(server) !== "up"));
-  const tone = poolIsOut ? "bad" : trouble.length ? "warn" : "good";
-  drawTile("servers", tone, `${servers.length - out.length} of ${servers.length} up`, trouble.join(" · ") || "all have room");
+  const dead = status.pools.filter(isDead);
+  const elsewhere = status.pools.filter((pool) => !isDead(pool)).flatMap((pool) => pool.servers);
+  const overloaded = elsewhere.filter((server) => !isOut(server) && isOverloaded(server));
+  const trouble = [
+    ...dead.map((pool) => `pool ${pool.name} is out`),
+    ...elsewhere.filter(isOut).map((server) => `${short(server)} ${stateOf(server)}`),
+    ...(overloaded.length ? [`overloaded: ${overloaded.map(short).join(", ")}`] : []),
+    ...(servers.length ? [] : ["none is configured"]),
+  ];
+  const headline = `${servers.length - servers.filter(isOut).length} of ${servers.length} up`;
+  drawTile("servers", dead.length ? "bad" : trouble.length ? "warn" : "good", headline, trouble.join(" · ") || "all have room");
+}
 
-  const [served, refused] = [sum(levels, (level) => level.served), sum(levels, (level) => level.refused)];
-  drawTile("served", "", perSecond(served), `${whole(now.in_flight)} in flight`);
-  const detail = refused ? `${percent(refused / (served + refused))} of requests, mostly ${why(levels)[0]}` : "nothing is being refused";
-  drawTile("refused", refused ? "warn" : "", perSecond(refused), detail);
+function drawRateTiles({ now, classes, seconds }) {
+  if (!seconds) return ["served", "refused"].forEach((name) => drawTile(name, "", "–", "measuring"));
+  const [served, failed] = [sum(classes, (one) => one.served), sum(classes, (one) => one.refused)];
+  const succeeded = `${perSecond(served)} requests succeed, ${whole(now.in_flight)} in flight`;
+  drawTile("served", "", perSecond(sum(classes, (one) => one.registrations)), succeeded);
+  const [commonest] = allFailures(classes).sort((a, b) => b.rate - a.rate);
+  const detail = failed ? `${percent(failed / (served + failed))} of requests, mostly ${commonest.description}` : "no request is failing";
+  drawTile("refused", failed ? "warn" : "", perSecond(failed), detail);
 }
 
 function roundUp(value) {
@@ -165,10 +186,11 @@ function roundUp(value) {
   return power * [1, 1.2, 1.6, 2, 3, 4, 6, 8, 10].find((step) => step * power >= value);
 }
 
-// Refused requests are stacked on the served ones, so the top edge is what was offered.
+// Failed requests are stacked on the successful ones, so the top edge is what was offered.
 function drawPlot(name, points) {
   const plot = byId(`plot-${name}`);
   const last = points.at(-1);
+  if (!last) return;
   const span = Math.max(SHORTEST_PLOT_SECONDS, last.at - points[0].at);
   const served = (point) => point[name].served;
   const offered = (point) => point[name].served + point[name].refused;
@@ -178,7 +200,7 @@ function drawPlot(name, points) {
   for (const [series, lower, upper] of [["served", () => 0, served], ["refused", served, offered]]) {
     plot.querySelector(`.${series}.area`).setAttribute("d", `M${[...trace(upper), ...trace(lower).reverse()].join("L")}Z`);
     plot.querySelector(`.${series}.line`).setAttribute("d", `M${trace(upper).join("L")}`);
-    plot.querySelector(`.legend .${series}`).textContent = `${series} ${perSecond(last[name][series])}`;
+    plot.querySelector(`.legend .${series}`).textContent = `${series === "served" ? "succeeded" : "failed"} ${perSecond(last[name][series])}`;
   }
   plot.querySelector(".top").textContent = perSecond(top);
   plot.querySelector(".middle").textContent = perSecond(top / 2);
@@ -193,6 +215,9 @@ function drawTable(id, rows, whenEmpty, columns) {
   if (!rows.length) return table.replaceChildren(element("caption", "faint", whenEmpty));
   const cell = (tag, heading, content) => {
     const made = element(tag, heading.startsWith("#") ? "number" : "", content);
+    made.dataset.heading = heading.replace("#", "");
+    made.classList.toggle("blank", ["", "–"].includes(made.textContent));
+    made.classList.toggle("labelled", heading.endsWith(" by") || heading.endsWith(" through"));
     if (made.textContent.length > 20) made.title = made.textContent;
     return made;
   };
@@ -203,16 +228,44 @@ function drawTable(id, rows, whenEmpty, columns) {
   );
 }
 
+const statePill = (server) => pill(STATE_TONES[stateOf(server)], stateOf(server));
+const troubleOf = (server) => server.unused_because || (server.state !== "up" && server.last_error);
+// Dead pools first, then those with a server out of use. Others keep their order.
+const troubleFirst = (pools) => pools.toSorted((a, b) => isDead(b) - isDead(a) || b.servers.some(isOut) - a.servers.some(isOut));
+
+function drawTrouble(step) {
+  const out = troubleFirst(step.now.pools).flatMap((pool) => pool.servers.filter(isOut).map((server) => ({ ...server, pool })));
+  byId("out").parentElement.hidden = !out.length;
+  byId("out-count").textContent = `(${out.length > MAX_TROUBLE_ROWS ? `${MAX_TROUBLE_ROWS} of ` : ""}${out.length})`;
+  drawTable("out", out.slice(0, MAX_TROUBLE_ROWS), "", {
+    State: statePill,
+    Pool: ({ pool }) => toned("bad", isDead(pool), pool.name),
+    Server: (server) => server.name,
+    Why: (server) => element("span", "faint", troubleOf(server) || ""),
+  });
+  const recent = (failure) => failure.seconds_since_last < RECENT_SECONDS;
+  const byClass = step.classes.map((one) => ({ ...one, failures: one.failures.filter(recent).sort((a, b) => b.count - a.count) }));
+  const failures = allFailures(byClass).slice(0, MAX_TROUBLE_ROWS);
+  byId("failures").parentElement.hidden = !failures.length;
+  drawTable("failures", failures, "", {
+    Class: (failure) => pill(failure.class === "ordinary" ? "warn" : "bad", failure.class),
+    "#Now": (failure) => perSecond(failure.rate),
+    "#In all": (failure) => whole(failure.count),
+    "#Last": (failure) => `${duration(failure.seconds_since_last)} ago`,
+    Cause: (failure) => failure.description,
+  });
+}
+
 function drawServers(step) {
   const below = (text) => (text ? element("div", "faint", text) : "");
-  const groups = [...step.now.pools, { name: "other instances", servers: step.now.instances }];
+  const groups = [...troubleFirst(step.now.pools), { name: "other instances", servers: step.now.instances }];
   const rows = groups.flatMap((pool) =>
-    pool.servers.map((server, index) => ({ ...server, pool: index ? null : pool, before: step.servers.get(server.name) ?? server })),
+    pool.servers.toSorted((a, b) => isOut(b) - isOut(a)).map((server, index) => ({ ...server, pool: index ? null : pool, before: step.servers.get(server.name) ?? server })),
   );
   drawTable("servers", rows, "No pool is configured.", {
     Pool: ({ pool }) => (pool ? element("span", "", pool.name, " ", element("span", "faint", BALANCES[pool.balance] ?? ""), below(pool.alias && `as ${pool.alias}`)) : ""),
+    State: statePill,
     Server: ({ name, host }) => element("span", "", name, below(name !== host && host)),
-    State: (row) => pill(STATE_TONES[stateOf(row)], stateOf(row)),
     "#Answers": (row) => perSecond(step.rate(row.answers, row.before.answers)),
     "#Mean latency": ({ answers, latency_seconds, before }) =>
       answers > before.answers ? `${((1000 * (latency_seconds - before.latency_seconds)) / (answers - before.answers)).toFixed(1)} ms` : "–",
@@ -222,7 +275,7 @@ function drawServers(step) {
     "Held by": ({ bound }) => (bound === "nothing" ? "–" : bound),
     "#Its load": ({ reported_load: load }) => (load === null ? "–" : percent(load)),
     "#Timeouts": (row) => toned("bad", row.events.timeout - row.before.events.timeout, whole(row.events.timeout)),
-    "Address or trouble": (row) => element("span", "faint", row.unused_because || (row.state !== "up" && row.last_error) || (row.address ?? "dials in")),
+    "Address or trouble": (row) => element("span", "faint", troubleOf(row) || (row.address ?? "dials in")),
   });
 }
 
@@ -233,7 +286,7 @@ function drawLists(step) {
     "#Served": (level) => perSecond(level.served),
     "#Refused": (level) => toned(level.class === "ordinary" ? "warn" : "bad", level.refused, perSecond(level.refused)),
     "#In all": (level) => whole(refusedCount(level.total)),
-    Why: (level) => why([level]).join(", "),
+    Why: (level) => level.reasons.sort((a, b) => b.rate - a.rate).map(({ reason }) => words(reason)).join(", "),
   });
   drawTable("reports", now.reports, "No server asks for less traffic.", {
     From: (report) => report.server,
@@ -292,11 +345,14 @@ function draw(status) {
     [previous, points] = [null, []];
   }
   const step = new Step(previous ?? status, status);
-  if (previous) points = [...points, step.point()].filter(({ at }) => at >= status.uptime_seconds - LONGEST_PLOT_SECONDS);
+  if (step.seconds) points = [...points, step.point()].filter(({ at }) => at >= status.uptime_seconds - LONGEST_PLOT_SECONDS);
   previous = status;
   drawHeader(status);
-  drawTiles(step, points);
-  for (const name of Object.keys(CLASSES)) drawPlot(name, points.length ? points : [step.point()]);
+  drawEmergencyTile(status);
+  drawServersTile(status);
+  drawRateTiles(step);
+  drawTrouble(step);
+  for (const name of Object.keys(CLASSES)) drawPlot(name, points);
   drawServers(step);
   drawLists(step);
 }
@@ -310,6 +366,8 @@ async function fetchStatus() {
 async function poll() {
   const status = await fetchStatus().catch((error) => {
     drawNotices([["bad", `The relay does not answer (${error.message}). What follows is out of date.`]]);
+    byId("readiness").replaceChildren(pill("bad", "no answer"));
+    for (const name of ["emergency", "servers", "refused", "served"]) drawTile(name, "", "–", "not known");
   });
   // The first status gives no rates, so the second follows soon.
   setTimeout(poll, status && !previous ? POLL_MS / 4 : POLL_MS);
@@ -321,7 +379,7 @@ for (const [name, title] of Object.entries(CLASSES)) {
   const plot = byId("plot").content.firstElementChild.cloneNode(true);
   plot.id = `plot-${name}`;
   plot.querySelector("h2").textContent = title;
-  plot.querySelector("svg").ariaLabel = `${title}: requests served and refused per second`;
+  plot.querySelector("svg").ariaLabel = `${title}: requests that succeeded and failed, per second`;
   byId("plots").append(plot);
 }
 poll();

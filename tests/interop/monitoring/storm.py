@@ -13,10 +13,10 @@ SERVERS = {
 
 
 class Site:
-    def __init__(self, lab: Lab) -> None:
+    def __init__(self, lab: Lab, more_config: str = "") -> None:
         self.lab = lab
         self.servers: dict[str, Process] = {}
-        config = '[[client]]\nhost = "*"\n'
+        config = more_config + '[[client]]\nhost = "*"\n'
         for pool in ("east", "west"):
             config += f'[[pool]]\nname = "{pool}"\n'
             for port, (name, (its_pool, options)) in enumerate(SERVERS.items(), start=3871):

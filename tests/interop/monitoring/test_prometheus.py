@@ -10,7 +10,8 @@ from urllib.parse import urlencode
 
 import pytest
 
-from harness.diagate import admin_get
+from harness.certificates import issue
+from harness.diagate import HOST, admin_get
 from harness.lab import Lab, wait_for
 
 from . import web
@@ -22,7 +23,7 @@ PORT = 9090
 
 class Watched:
     def __init__(self, lab: Lab) -> None:
-        self.site = Site(lab)
+        self.site = Site(lab, issue(lab, HOST).as_toml())
         lab.write("alerts.yml", ALERTS.read_text())
         config = lab.write("prometheus.yml", (FOLDER / "prometheus/prometheus.yml").read_text().replace(": 5s", ": 1s"))
         options = [f"--config.file={config}", "--storage.tsdb.path=data", f"--web.listen-address=127.0.0.1:{PORT}"]
@@ -89,11 +90,12 @@ def test_the_first_row_and_the_alerts_tell_a_storm_from_an_outage(watched: Watch
 
     wait_for("hss3 shown as overloaded", lambda: shown("Servers", "server")["hss3"] == 2)
     assert "nothing" not in shown("Being refused", "reason")
-    assert shown("Emergency refused", "") == {"": 0}
+    assert shown("Emergency failed", "reason") == {"in 5 min": 0}
     assert not is_firing("DiagateEmergencyRefused")
 
     watched.site.servers["hss3"].kill()
     watched.site.servers["hss4"].kill()
     wait_for("the emergency alert", lambda: is_firing("DiagateEmergencyRefused"))
     wait_for("hss3 shown as out of use", lambda: shown("Servers", "server")["hss3"] == 3)
-    assert shown("Emergency refused", "")[""] > 0
+    assert shown("Emergency failed", "reason")["no_server"] > 0
+    assert is_firing("DiagateCertificateExpiring"), "the lab's certificates last two days"
