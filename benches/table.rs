@@ -46,7 +46,7 @@ fn measure(identities: u32) {
     // Resets the peak.
     std::fs::write("/proc/self/clear_refs", "5").unwrap();
     let (before, started) = (memory("VmRSS"), Instant::now());
-    let source = Source::open(&Location::File(file.path().into()), &rig::settings().targets()).unwrap();
+    let source = Source::inspect(&Location::File(file.path().into()).into(), &rig::settings().targets()).unwrap();
     let rate = f64::from(identities) / started.elapsed().as_secs_f64();
     let [resident, peak] = ["VmRSS", "VmHWM"].map(|name| (memory(name) - before) / f64::from(identities));
     let table = source.table();

@@ -52,7 +52,7 @@ fn in_the_core(mut settings: Settings, workers: usize, balance: Balance) -> usiz
     writeln!(file, "identity,target,priority\nuser1@ims.example.org,east,1\nsip:user![2-5].*!@ims.example.org,east,")
         .unwrap();
     (settings.routes[0].table, settings.pools[0].balance) = (Some(0), balance);
-    let source = Source::open(&Location::File(file.path().into()), &settings.targets()).unwrap();
+    let source = Source::inspect(&Location::File(file.path().into()).into(), &settings.targets()).unwrap();
     let table = source.subscribe().borrow().clone();
     let (mut rig, requests) = (Rig::new(settings, vec![table], workers), rig::uars(0..BATCH));
     steady_allocations(|| assert_eq!(messages(rig.exchange(&requests)).map(assert_success).count(), BATCH as usize))

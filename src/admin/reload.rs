@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::token::Guard;
 use crate::config;
 use crate::lock::lock;
-use crate::net::Node;
+use crate::net::{self, Node};
 
 /// A reload that took effect.
 #[derive(Debug, Serialize, Deserialize)]
@@ -56,7 +56,7 @@ impl Reloader {
         let file = self.file.as_deref().ok_or("this relay was not started from a configuration file")?;
         let _turn = self.turn.lock().await;
         let start = Instant::now();
-        let outcome = self.apply(file, node, guard).await;
+        let outcome = self.apply(file, node, guard, false).await;
         let mut history = lock(&self.history);
         history.last_failed = outcome.is_err();
         match &outcome {
@@ -72,22 +72,38 @@ impl Reloader {
             }
             Err(cause) => {
                 history.failed += 1;
-                tracing::error!("reload failed, so the previous configuration stays in force: {cause}");
+                tracing::error!("reload failed, so the previous configuration stays in force: {}", cause.for_log());
             }
         }
-        outcome
+        outcome.map_err(|cause| cause.to_string())
     }
 
-    async fn apply(&self, file: &Path, node: &Node, guard: &Guard) -> Result<Reloaded, String> {
+    async fn apply(&self, file: &Path, node: &Node, guard: &Guard, is_forced: bool) -> Result<Reloaded, Failure> {
         let file = file.to_owned();
-        let loading = tokio::task::spawn_blocking(move || config::load(&file).map_err(|error| error.to_string()));
-        let config = loading.await.map_err(|error| error.to_string())??;
-        let mut needs_restart = node.reload(config.settings).await.map_err(|error| error.to_string())?;
+        let config = tokio::task::spawn_blocking(move || config::load(&file)).await??;
+        let reload = node.reload(config.settings, is_forced).await?;
+        let (mut needs_restart, about_tables) = (reload.needs_restart, reload.about_tables);
         let (address, token) = config.admin.map(|admin| (admin.address, admin.token)).unzip();
         if address != self.admin_address {
             needs_restart.push("admin.address");
         }
         guard.set_token(token.flatten());
-        Ok(Reloaded { needs_restart: needs_restart.into_iter().map(String::from).collect(), changes: Vec::new() })
+        Ok(Reloaded { needs_restart: needs_restart.into_iter().map(String::from).collect(), changes: about_tables })
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(transparent)]
+    Config(#[from] config::Error),
+    #[error(transparent)]
+    Node(#[from] net::Error),
+    #[error(transparent)]
+    Thread(#[from] tokio::task::JoinError),
+}
+
+impl Failure {
+    fn for_log(&self) -> String {
+        if let Failure::Node(error) = self { error.for_log() } else { self.to_string() }
     }
 }

@@ -12,13 +12,13 @@ use crate::net::{Discovery, Settings};
 use crate::relay::Plan;
 use crate::relay::snapshot::Explanation;
 use crate::routing::Balance;
-use crate::subscribers::Identity;
+use crate::subscribers::{OF_ROUTE, Sought};
 use crate::wire::codes::application;
 
 const EXAMPLES: &str = "\
 Examples:
   diagate explain --config diagate.toml sip:alice@ims.example.org
-  diagate explain --config diagate.toml tel:+493012345
+  diagate explain --config diagate.toml +493012345
   diagate explain --config diagate.toml 262011234567890@ims.mnc001.mcc262.3gppnetwork.org";
 
 #[derive(clap::Args)]
@@ -27,7 +27,7 @@ pub struct Args {
     /// The configuration file
     #[arg(long, short, value_name = "FILE")]
     config: PathBuf,
-    /// A public identity (sip: or tel:), a private one (user@realm) or an IMSI
+    /// A public identity (sip: or tel:), a private one (user@realm), an IMSI or a telephone number
     identity: String,
 }
 
@@ -35,8 +35,9 @@ pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
     let settings = config::load(&args.config)?.settings;
     let tables = load_tables(&settings)?;
     let settings = block_on(async { Ok(Discovery::start(settings, None).await.settings()) })?;
+    let (sought, mut canonical) = (Sought::new(&args.identity), Vec::new());
+    let identity = sought.identity(&tables);
     let plan = Plan::new(settings.relay.clone(), tables, 1);
-    let (identity, mut canonical) = (Identity::from_text(args.identity.trim()), Vec::new());
     identity.write_canonical(&mut canonical);
     let mut out = std::io::stdout().lock();
     writeln!(out, "canonical  {}", String::from_utf8_lossy(&canonical))?;
@@ -65,12 +66,22 @@ fn describe(explanation: &Explanation, settings: &Settings) -> Vec<(&'static str
     if let Some(table) = route.table.map(|index| &settings.tables[index]) {
         let row = explanation.row.as_ref().map_or("none matches", |row| &row.row);
         lines.push(("row", format!("{row}, in {table}")));
+        let tie = explanation.row.as_ref().and_then(|row| row.found.tie);
+        lines.extend(tie.map(|tie| ("tie", format!("{tie}, as for all aliases of this subscriber"))));
     }
     let Some(pool) = settings.relay.pools.iter().find(|pool| Some(&pool.name) == explanation.pool.as_ref()) else {
-        lines.push(("pool", "none: the user is unknown, and gets Experimental-Result 5001".into()));
+        let outcome = match &explanation.row {
+            Some(row) => format!("none: the row's target ({}) is not configured, so the user gets 3002", row.target),
+            None => "none: the user is unknown, and gets Experimental-Result 5001".into(),
+        };
+        lines.push(("pool", outcome));
         return lines;
     };
-    let is_pinned = explanation.row.as_ref().is_some_and(|row| row.found.target >= settings.relay.pools.len());
+    let target = explanation.row.as_ref().and_then(|row| match row.found.target {
+        OF_ROUTE => route.target.as_ref(),
+        _ => Some(&row.target),
+    });
+    let is_pinned = target.is_some_and(|target| !settings.relay.has_pool(target));
     let order = match pool.balance {
         Balance::Load if !is_pinned => "shared by weight and load",
         _ => "the first that is up",

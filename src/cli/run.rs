@@ -46,7 +46,7 @@ async fn serve(file: PathBuf) -> Result<ExitCode, Box<dyn Error>> {
     let config = config::load(&file)?;
     super::check::warnings(&config).into_iter().for_each(|warning| tracing::warn!("{warning}"));
     let node = tokio::select! {
-        node = Node::start(config.settings) => node?,
+        node = Node::start(config.settings) => node.map_err(|error| error.for_log())?,
         () = interrupts.next() => return Ok(ExitCode::SUCCESS),
     };
     let (address, token) = config.admin.map(|admin| (admin.address, admin.token)).unzip();

@@ -1,8 +1,9 @@
 //! `diagate subscribers`: managing a table in Redis.
 
 use std::error::Error;
-use std::fs::{self, File};
-use std::io::Write;
+use std::fs::{self, File, OpenOptions};
+use std::io::{Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -10,14 +11,19 @@ use tracing::level_filters::LevelFilter;
 
 use super::logging::{LogFormat, start_logging};
 use crate::config;
-use crate::subscribers::{Editor, Location};
+use crate::net::Settings;
+use crate::subscribers::{Editor, Import, Location, Reach, Untargeted, describe_size};
 
 const EXAMPLES: &str = "\
 Examples:
   diagate subscribers import --config diagate.toml subscribers.csv
+  diagate subscribers import --config diagate.toml --target east export.csv.gz
   diagate subscribers set --config diagate.toml sip:chief@ims.example.org east --priority 1
   diagate subscribers delete --config diagate.toml 'tel:+4940*'
   diagate subscribers export --config diagate.toml backup.csv";
+
+/// How a file that `export` wrote begins.
+const EXPORT_HEADERS: [&[u8]; 2] = [b"identity,target,priority\n", b"identity,target,priority,tie\n"];
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -25,7 +31,7 @@ pub struct Args {
     #[command(subcommand)]
     action: Action,
     /// The configuration file, which names the table and the targets that rows may give
-    #[arg(long, short, value_name = "FILE", global = true, default_value = "diagate.toml")]
+    #[arg(long, short, value_name = "FILE", global = true, env = "DIAGATE_CONFIG", default_value = "diagate.toml")]
     config: PathBuf,
     /// The table, if the configuration has none in Redis, or several
     #[arg(long, value_name = "URL", global = true)]
@@ -34,12 +40,24 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// Replace all rows with a CSV file's, in one step
-    Import { file: PathBuf },
+    /// Replace all rows with a file's, in one step
+    Import {
+        /// CSV, CSV in gzip, or xlsx; - for standard input
+        file: PathBuf,
+        /// The pool or server for rows that name none [default: the route's]
+        #[arg(long, value_name = "NAME")]
+        target: Option<String>,
+        /// Import it even if it has lost more rows than max_shrink allows
+        #[arg(long)]
+        force: bool,
+    },
     /// Write all rows as CSV
     Export {
-        /// [default: standard output]
+        /// [default: standard output, as with -]
         file: Option<PathBuf>,
+        /// Replace the file even if it is not an earlier export
+        #[arg(long)]
+        force: bool,
     },
     /// Add or replace a row
     Set {
@@ -47,38 +65,65 @@ enum Action {
         identity: String,
         /// A pool's name or a server's host
         target: String,
-        /// From 0 (first) to 15 [default: none]
+        /// From 0 (first) to 15, for its aliases too [default: none]
         #[arg(long, value_name = "LEVEL")]
         priority: Option<String>,
+        /// Give the subscriber's other identities this target too
+        #[arg(long)]
+        aliases: bool,
+        /// Tie it to the subscriber who has this row
+        #[arg(long, value_name = "IDENTITY", conflicts_with = "aliases")]
+        alias_of: Option<String>,
     },
     /// Remove a row
-    Delete { identity: String },
+    Delete {
+        identity: String,
+        /// Remove the subscriber's other identities too
+        #[arg(long)]
+        aliases: bool,
+    },
 }
 
 pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
     start_logging(LogFormat::Text, LevelFilter::INFO);
     let settings = config::load(&args.config)?.settings;
-    let location = choose_table(args.redis.as_deref(), &settings.tables)?;
+    let location = choose_table(args.redis.as_deref(), &settings)?;
     let Location::Redis(address) = &location else {
         return Err("--redis takes a URL that starts with redis:// or rediss://".into());
     };
     let mut editor = Editor::open(address, &settings.relay.targets())?;
+    let reach = |aliases| if aliases { Reach::Subscriber } else { Reach::Identity };
+    let and_aliases = |count| if count == 0 { String::new() } else { format!(" and {count} of its aliases") };
     let outcome = match args.action {
-        Action::Import { file } => format!("imported {} rows", editor.import(&file)?),
-        Action::Export { file: Some(file) } => format!("exported {} rows", export(&mut editor, &file)?),
-        Action::Export { file: None } => return Ok(editor.export(std::io::stdout()).map(|_| ExitCode::SUCCESS)?),
-        Action::Set { identity, target, priority } => {
-            format!("set {}", editor.set(&identity, &target, priority.as_deref().unwrap_or_default())?)
+        Action::Import { file, target, force } => {
+            let options = Import { is_forced: force, ..import_options(&location, &settings, target) };
+            let imported =
+                editor.import(if file == Path::new("-") { "/dev/stdin".as_ref() } else { &file }, &options)?;
+            imported.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+            format!("imported {}, {} before", describe_size(imported.rows, imported.subscribers), imported.rows_before)
         }
-        Action::Delete { identity } if editor.delete(&identity)? => format!("deleted {identity}"),
-        Action::Delete { identity } => return Err(format!("{location}: there is no row {identity:?}").into()),
+        Action::Export { file: Some(file), force } if file != Path::new("-") => {
+            format!("exported {} rows", export(&mut editor, &file, force)?)
+        }
+        Action::Export { .. } => return Ok(editor.export(std::io::stdout()).map(|_| ExitCode::SUCCESS)?),
+        Action::Set { identity, target, priority, aliases, alias_of } => {
+            let reach = alias_of.as_deref().map_or(reach(aliases), Reach::AliasOf);
+            let changed = editor.set(&identity, &target, priority.as_deref().unwrap_or_default(), reach)?;
+            changed.doubt.inspect(|doubt| eprintln!("warning: {identity:?} {doubt}"));
+            format!("set {}{}", changed.identity, and_aliases(changed.aliases))
+        }
+        Action::Delete { identity, aliases } => match editor.delete(&identity, reach(aliases))? {
+            0 => return Err(format!("{location}: there is no row {identity:?}").into()),
+            rows => format!("deleted {identity}{}", and_aliases(rows - 1)),
+        },
     };
     writeln!(std::io::stdout(), "{location}: {outcome}")?;
     Ok(ExitCode::SUCCESS)
 }
 
-fn choose_table(url: Option<&str>, configured: &[Location]) -> Result<Location, String> {
-    let live: Vec<_> = configured.iter().filter(|location| matches!(location, Location::Redis(_))).collect();
+fn choose_table(url: Option<&str>, settings: &Settings) -> Result<Location, String> {
+    let configured = settings.tables.iter().map(|table| &table.location);
+    let live: Vec<_> = configured.filter(|location| matches!(location, Location::Redis(_))).collect();
     match (url, &live[..]) {
         // Naming a configured table is enough, so that its password stays off the command line.
         (Some(url), _) => match live.iter().find(|location| location.to_string() == url) {
@@ -94,16 +139,34 @@ fn choose_table(url: Option<&str>, configured: &[Location]) -> Result<Location, 
     }
 }
 
+/// What the routes say of the table, also if it was named with a writer's password.
+fn import_options(location: &Location, settings: &Settings, target: Option<String>) -> Import {
+    let index = settings.tables.iter().position(|table| table.to_string() == location.to_string());
+    let table = index.map(|index| &settings.tables[index]);
+    let of_routes = || Some((settings.relay.default_target(index?)?.into(), table?.untargeted));
+    let target = target.map(|name| (name, Untargeted::Any)).or_else(of_routes);
+    Import { target, max_shrink: table.and_then(|table| table.max_shrink), is_forced: false }
+}
+
 /// A file that is there already stays as it is until the export is whole.
-fn export(editor: &mut Editor, path: &Path) -> Result<usize, Box<dyn Error>> {
+fn export(editor: &mut Editor, path: &Path, is_forced: bool) -> Result<usize, Box<dyn Error>> {
     let unwritten = |error| format!("cannot write {}: {error}", path.display());
     let existing = fs::symlink_metadata(path).ok();
+    let mut private = OpenOptions::new();
+    private.write(true).mode(0o600);
+    if !is_forced && fs::metadata(path).is_ok_and(|own| own.is_file() && own.len() > 0) {
+        let mut start = Vec::new();
+        File::open(path).and_then(|file| file.take(64).read_to_end(&mut start)).map_err(unwritten)?;
+        if !EXPORT_HEADERS.iter().any(|header| start.starts_with(header)) {
+            return Err(format!("{} exists, and is not an earlier export; --force replaces it", path.display()).into());
+        }
+    }
     // Renaming would replace the link, pipe or device itself.
     if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
-        return Ok(editor.export(File::create(path).map_err(unwritten)?)?);
+        return Ok(editor.export(private.create(true).truncate(true).open(path).map_err(unwritten)?)?);
     }
     let partial = path.with_added_extension(format!("{}.partial", std::process::id()));
-    let file = File::create_new(&partial).map_err(unwritten)?;
+    let file = private.create_new(true).open(&partial).map_err(unwritten)?;
     let mut write = || -> Result<usize, Box<dyn Error>> {
         existing.as_ref().map_or(Ok(()), |existing| file.set_permissions(existing.permissions())).map_err(unwritten)?;
         let rows = editor.export(&file)?;

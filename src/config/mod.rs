@@ -4,6 +4,7 @@ mod peers;
 mod problem;
 mod resolve;
 mod rewrite;
+mod routes;
 mod schema;
 #[cfg(test)]
 mod tests;

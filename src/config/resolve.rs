@@ -6,16 +6,11 @@ use toml::Spanned;
 
 use super::peers::Peers;
 use super::problem::Problem;
-use super::{AdminSection, Config, rewrite, schema};
-use crate::nearest::suggest;
+use super::{AdminSection, Config, rewrite, routes, schema};
 use crate::net::transport::{SctpOptions, Tls};
 use crate::overload::PriorityPolicy;
-use crate::routing::RouteSettings;
-use crate::subscribers::Location;
 use crate::{net, relay};
 
-/// A ticket holds the index in 16 bits, and every request searches the routes in order.
-const MAX_ROUTES: usize = 4096;
 const MIN_TOKEN: usize = 16;
 
 pub(super) fn config(file: schema::File, folder: &Path) -> Result<Config, Problem> {
@@ -43,7 +38,7 @@ pub(super) fn config(file: schema::File, folder: &Path) -> Result<Config, Proble
     if settings.listeners.is_empty() {
         return Err(Problem::general(r#"there is no listener; add [[listen]] with address = "tcp://0.0.0.0:3868""#));
     }
-    file.route.into_iter().try_for_each(|route| add_route(route, &mut settings, folder))?;
+    file.route.into_iter().try_for_each(|route| routes::add(route, &mut settings, folder))?;
     file.rewrite.into_iter().try_for_each(|rule| rewrite::add(rule, &mut settings.relay))?;
     Ok(Config { settings, admin: file.admin.map(|section| admin(section, folder)).transpose()? })
 }
@@ -125,42 +120,4 @@ fn sctp(section: &Spanned<schema::Sctp>) -> Result<SctpOptions, Problem> {
         heartbeat: given.heartbeat.map_or(default.heartbeat, |period| period.0),
         max_retransmissions: given.max_retransmissions.map_or(default.max_retransmissions, |count| count.0 as u16),
     })
-}
-
-fn add_route(route: schema::Route, settings: &mut net::Settings, folder: &Path) -> Result<(), Problem> {
-    if route.pool.is_none() && route.subscribers.is_none() {
-        return Err(Problem::at(&route.realm, "this route leads nowhere; give it `pool`, `subscribers` or both"));
-    } else if settings.relay.routes.len() == MAX_ROUTES {
-        return Err(Problem::at(&route.realm, format!("there can be at most {MAX_ROUTES} routes")));
-    }
-    if let Some(list) = route.clients.as_ref().filter(|list| list.get_ref().is_empty()) {
-        return Err(Problem::at(list, "list a client, or leave `clients` out to serve all"));
-    }
-    let pool_names = || settings.relay.pools.iter().map(|pool| pool.name.as_str());
-    if let Some(pool) = &route.pool
-        && !settings.relay.has_pool(pool.get_ref())
-    {
-        let unknown = pool.get_ref();
-        return Err(Problem::at(pool, format!("there is no pool {unknown:?}; {}", suggest(unknown, pool_names()))));
-    }
-    let table_index = |text: &Spanned<String>| {
-        let location = Location::parse(text.get_ref(), folder).map_err(|error| Problem::at(text, error))?;
-        Ok::<_, Problem>(settings.tables.iter().position(|known| *known == location).unwrap_or_else(|| {
-            settings.tables.push(location);
-            settings.tables.len() - 1
-        }))
-    };
-    let default = RouteSettings::default();
-    let route = RouteSettings {
-        table: route.subscribers.as_ref().map(table_index).transpose()?,
-        realm: route.realm.into_inner().0,
-        applications: route.applications.map(|applications| applications.0),
-        clients: route.clients.into_iter().flat_map(Spanned::into_inner).map(|pattern| pattern.0).collect(),
-        pool: route.pool.map(Spanned::into_inner),
-        action: route.action.unwrap_or(default.action),
-        redirect_usage: route.redirect_usage.unwrap_or(default.redirect_usage),
-        redirect_cache_time: route.redirect_cache_time.map_or(default.redirect_cache_time, |period| period.0),
-    };
-    settings.relay.routes.push(route);
-    Ok(())
 }

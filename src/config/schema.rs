@@ -8,7 +8,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::values::{
-    Address, Applications, HttpAddress, Level, Name, Network, Number, Pattern, Period, Realm, ServerHost, Size,
+    Address, Applications, HttpAddress, Level, Name, Network, Number, Pattern, Period, Realm, ServerHost, Share, Size,
 };
 use crate::overload::Rule;
 use crate::relay::Resend;
@@ -156,6 +156,9 @@ pub(super) struct Route {
     pub applications: Option<Applications>,
     pub clients: Option<Spanned<Vec<Pattern>>>,
     pub subscribers: Option<Spanned<String>>,
+    pub target: Option<Spanned<String>>,
+    pub max_shrink: Option<Spanned<Share>>,
+    pub snapshot: Option<Spanned<PathBuf>>,
     pub pool: Option<Spanned<String>>,
     pub action: Option<Action>,
     pub redirect_usage: Option<RedirectUsage>,

@@ -195,7 +195,7 @@ fn every_example_loads_and_is_in_the_reference() {
         let settings = load(&path).unwrap().settings;
         assert!(REFERENCE.contains(&format!("(../config/{})", path.file_name().unwrap().display())));
         for file in settings.tables.iter().filter(|table| table.to_string().ends_with(".csv")) {
-            crate::subscribers::Source::open(file, &settings.relay.targets()).unwrap();
+            crate::subscribers::Source::inspect(file, &settings.relay.targets()).unwrap();
         }
     }
 }

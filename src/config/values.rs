@@ -71,6 +71,21 @@ impl<const MIN: u64, const MAX: u64> TryFrom<Value> for Size<MIN, MAX> {
     }
 }
 
+/// In percent.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "Value")]
+pub(super) struct Share(pub f64);
+
+impl TryFrom<Value> for Share {
+    type Error = &'static str;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        let percent = value.as_str().and_then(|text| text.trim().strip_suffix('%')?.trim_end().parse().ok());
+        let percent = percent.filter(|percent| (0.0..=100.0).contains(percent));
+        percent.map(Share).ok_or(r#"write a share from "0%" to "100%", with the quotes"#)
+    }
+}
+
 /// A host or a realm (RFC 6733 §4.3.1), or a pool's name.
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]

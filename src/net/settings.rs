@@ -9,7 +9,7 @@ use crate::{relay, subscribers};
 pub struct Settings {
     pub relay: relay::Settings,
     /// The subscriber tables that routes refer to by index, each once.
-    pub tables: Vec<subscribers::Location>,
+    pub tables: Vec<subscribers::TableSettings>,
     /// Threads that carry traffic. A change needs a restart.
     pub workers: usize,
     /// A change needs a restart.

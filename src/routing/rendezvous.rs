@@ -4,14 +4,18 @@
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use crate::subscribers::Identity;
+use crate::subscribers::{Identity, Tie};
 
 pub fn server_seed(host: &str) -> u64 {
     xxh3_64(host.to_ascii_lowercase().as_bytes())
 }
 
-/// Without its scheme, so that `sip:alice@x` and the private identity `alice@x` stay together.
-pub fn user_key(identity: Identity, scratch: &mut Vec<u8>) -> u64 {
+/// What its row ties it to. Or else the identity without its scheme, so that `sip:alice@x` and the private identity
+/// `alice@x` stay together.
+pub fn user_key(identity: Identity, tie: Option<Tie>, scratch: &mut Vec<u8>) -> u64 {
+    if let Some(tie) = tie {
+        return tie.bits();
+    }
     scratch.clear();
     identity.write_canonical(scratch);
     xxh3_64(scratch.strip_prefix(b"sip:").unwrap_or(scratch))

@@ -48,6 +48,8 @@ pub struct RouteSettings {
     pub table: Option<usize>,
     /// A pool's name. Takes the users that no row matches.
     pub pool: Option<String>,
+    /// A pool's or server's name, for the table's rows that give none. Without it they go to `pool`.
+    pub target: Option<String>,
     pub action: Action,
     pub redirect_usage: RedirectUsage,
     pub redirect_cache_time: Duration,
@@ -61,6 +63,7 @@ impl Default for RouteSettings {
             clients: Vec::new(),
             table: None,
             pool: None,
+            target: None,
             action: Action::default(),
             redirect_usage: RedirectUsage::default(),
             redirect_cache_time: Duration::from_secs(300),

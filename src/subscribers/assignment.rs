@@ -1,98 +1,119 @@
-//! What a row says of its identities: a target and a priority.
+//! What a row says of its identities: a target, a priority, and the subscriber that they belong to.
 
-use std::num::NonZeroU32;
+use std::fmt;
+use std::num::NonZeroU64;
 
-use super::error::quoted;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::error::personal;
 
 const LOWEST_PRIORITY: u8 = 15;
-const NO_PRIORITY: u8 = u8::MAX;
+const NO_PRIORITY: u8 = 31;
+const TIE_BITS: u32 = 40;
+const TARGET_SHIFT: u32 = TIE_BITS + 5;
 
-/// The target's index plus one, above a byte of priority.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Assignment(NonZeroU32);
+/// What the aliases of one subscriber have in common.
+///
+/// Instances of different releases choose a server by it and Redis stores it, so its hash must never change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Tie(NonZeroU64);
 
-impl Assignment {
-    /// In a layer of changes, hides the row beneath.
-    pub const DELETED: Assignment = Assignment(NonZeroU32::MAX);
+impl Tie {
+    #[inline]
+    pub(super) fn of(name: &[u8]) -> Tie {
+        Tie(NonZeroU64::new(xxh3_64(name) >> (64 - TIE_BITS)).unwrap_or(NonZeroU64::MIN))
+    }
 
-    pub fn new(target: usize, priority: Option<u8>) -> Assignment {
-        let bits = (target as u32) << 8 | u32::from(priority.unwrap_or(NO_PRIORITY));
-        Assignment(const { NonZeroU32::new(1 << 8).unwrap() }.saturating_add(bits))
+    /// Any name for a subscriber, or a tie as it displays. `None` for no text.
+    pub(super) fn parse(text: &[u8]) -> Option<Tie> {
+        let displayed = || {
+            let digits = text.strip_prefix(b"t").filter(|digits| digits.len() == 10)?;
+            let bits =
+                digits.iter().try_fold(0, |bits, &digit| Some(bits << 4 | char::from(digit).to_digit(16)? as u64));
+            NonZeroU64::new(bits?).map(Tie)
+        };
+        (!text.is_empty()).then(|| displayed().unwrap_or_else(|| Tie::of(text)))
     }
 
     #[inline]
-    pub fn from_bits(bits: u32) -> Option<Assignment> {
-        NonZeroU32::new(bits).map(Assignment)
+    pub fn bits(self) -> u64 {
+        self.0.get()
+    }
+}
+
+/// The letter keeps a spreadsheet from taking it for a number.
+impl fmt::Display for Tie {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "t{:010x}", self.0)
+    }
+}
+
+/// The target's index plus one, above the priority, above the tie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Assignment(NonZeroU64);
+
+impl Assignment {
+    /// In a layer of changes, hides the row beneath.
+    pub const DELETED: Assignment = Assignment(NonZeroU64::MAX);
+    /// Every target's index is below this.
+    pub const TARGETS: usize = (1 << (64 - TARGET_SHIFT)) - 2;
+
+    #[inline]
+    pub fn new(target: usize, priority: Option<u8>, tie: Option<Tie>) -> Assignment {
+        let level = u64::from(priority.unwrap_or(NO_PRIORITY));
+        let bits = (target as u64) << TARGET_SHIFT | level << TIE_BITS | tie.map_or(0, Tie::bits);
+        Assignment(const { NonZeroU64::new(1 << TARGET_SHIFT).unwrap() }.saturating_add(bits))
     }
 
-    pub fn bits(self) -> u32 {
+    #[inline]
+    pub fn from_bits(bits: u64) -> Option<Assignment> {
+        NonZeroU64::new(bits).map(Assignment)
+    }
+
+    /// Of bits that were stored outside the process.
+    pub fn from_stored(bits: u64) -> Option<Assignment> {
+        let is_sound = |own: &Assignment| bits >> TARGET_SHIFT > 0 && own.priority() <= Some(LOWEST_PRIORITY);
+        Assignment::from_bits(bits).filter(is_sound)
+    }
+
+    pub fn bits(self) -> u64 {
         self.0.get()
     }
 
     #[inline]
     pub fn target(self) -> usize {
-        (self.bits() >> 8) as usize - 1
+        (self.bits() >> TARGET_SHIFT) as usize - 1
     }
 
     #[inline]
     pub fn priority(self) -> Option<u8> {
-        Some(self.bits() as u8).filter(|&level| level != NO_PRIORITY)
+        Some(self.importance()).filter(|&level| level != NO_PRIORITY)
     }
 
     /// Lower for a more important priority, and highest for none.
+    #[inline]
     pub fn importance(self) -> u8 {
-        self.bits() as u8
+        (self.bits() >> TIE_BITS) as u8 & NO_PRIORITY
+    }
+
+    #[inline]
+    pub fn tie(self) -> Option<Tie> {
+        NonZeroU64::new(self.bits() & ((1 << TIE_BITS) - 1)).map(Tie)
+    }
+
+    pub fn with_tie(self, tie: Option<Tie>) -> Assignment {
+        Assignment::new(self.target(), self.priority(), tie)
     }
 
     /// What two rows for the same identities come to, unless their targets differ.
     pub fn join(self, other: Assignment) -> Option<Assignment> {
-        (self.target() == other.target()).then(|| self.min(other))
+        let tie = self.tie().into_iter().chain(other.tie()).min();
+        (self.target() == other.target()).then(|| self.min(other).with_tie(tie))
     }
 }
 
-/// The names that a row may give as its target.
-#[derive(Clone, Debug)]
-pub(super) struct Targets {
-    names: Vec<String>,
-    /// By the name as configured, and in lower case.
-    indices: foldhash::HashMap<String, usize>,
-}
-
-impl Targets {
-    pub fn new(names: &[String]) -> Targets {
-        let mut indices = foldhash::HashMap::default();
-        for (index, name) in names.iter().enumerate() {
-            let first = *indices.entry(name.to_lowercase()).or_insert(index);
-            indices.entry(name.clone()).or_insert(first);
-        }
-        Targets { names: names.to_vec(), indices }
-    }
-
-    pub fn name(&self, assignment: Assignment) -> &str {
-        &self.names[assignment.target()]
-    }
-
-    #[inline]
-    pub fn assign(&self, target: &str, priority: &str) -> Result<Assignment, String> {
-        let index = self.indices.get(target).or_else(|| self.indices.get(&target.to_lowercase()));
-        Ok(Assignment::new(*index.ok_or_else(|| self.unknown(target))?, parse_priority(priority)?))
-    }
-
-    #[cold]
-    fn unknown(&self, target: &str) -> String {
-        if target.is_empty() {
-            return "the target is missing; give a pool's name or a server's host".into();
-        }
-        match crate::nearest::nearest(target, self.names.iter().map(String::as_str)) {
-            Some((nearest, _)) => {
-                format!("unknown target {}; the nearest pool or server is {}", quoted(target), quoted(nearest))
-            }
-            None => format!("unknown target {}; no pool is configured", quoted(target)),
-        }
-    }
-}
-
-fn parse_priority(text: &str) -> Result<Option<u8>, String> {
+#[inline]
+pub(super) fn parse_priority(text: &str) -> Result<Option<u8>, String> {
     if text.is_empty() {
         return Ok(None);
     }
@@ -103,6 +124,19 @@ fn parse_priority(text: &str) -> Result<Option<u8>, String> {
     };
     match text.parse().ok().or_else(decimal) {
         Some(level @ 0..=LOWEST_PRIORITY) => Ok(Some(level)),
-        _ => Err(format!("the priority {} is not a whole number from 0 (first) to {LOWEST_PRIORITY}", quoted(text))),
+        _ => Err(format!("the priority {} is not a whole number from 0 (first) to {LOWEST_PRIORITY}", personal(text))),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tie_is_the_same_in_every_release_and_reads_back() {
+        let tie = Tie::of(b"imsi:001010000000001");
+        assert_eq!(tie.to_string(), "TIEVALUE");
+        assert_eq!(Tie::parse(tie.to_string().as_bytes()), Some(tie));
+        assert_eq!(Tie::parse(b"imsi:001010000000001"), Some(tie));
     }
 }

@@ -1,42 +1,58 @@
-//! The exact rows: fingerprints in an open-addressed table, in which a lookup reads one cache line.
+//! The exact rows: fingerprints in an open-addressed table, in which most lookups read one cache line.
 
+use std::fmt;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::LazyLock;
 
 use memmap2::MmapMut;
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128_with_secret;
 
 use super::assignment::Assignment;
 
-/// Drawn once per process, so that nobody can prepare identities that collide.
-static SECRET: LazyLock<[u64; 24]> = LazyLock::new(|| {
-    let random = RandomState::new();
-    std::array::from_fn(|index| random.hash_one(index))
-});
+/// Drawn for each table, so that nobody can prepare identities that collide.
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub(super) struct Secret([u64; 24]);
 
-/// 96 bits of a keyed hash of a canonical identity.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Key {
-    high: u64,
-    low: u32,
-}
+impl Secret {
+    pub fn draw() -> Secret {
+        let random = RandomState::new();
+        Secret(std::array::from_fn(|index| random.hash_one(index)))
+    }
 
-impl Key {
     #[inline]
-    pub(super) fn of(canonical: &[u8]) -> Key {
-        let hash = xxh3_128_with_secret(canonical, bytemuck::bytes_of(&*SECRET));
+    pub fn key(&self, canonical: &[u8]) -> Key {
+        let hash = xxh3_128_with_secret(canonical, bytemuck::bytes_of(&self.0));
         Key { high: (hash >> 64) as u64, low: hash as u32 }
     }
 }
 
-/// The key's high part; then its low part, above an assignment. All zero when free.
-type Slot = [u64; 2];
-/// A cache line. It fills from the front, and spills into the next.
-type Bucket = [Slot; 4];
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("Secret")
+    }
+}
 
-/// Half of the slots are used, which is 32 bytes a row, and one row in 25 spills.
-const ROWS_PER_BUCKET: usize = 2;
-const MOST_ROWS_PER_BUCKET: usize = 3;
+/// 96 bits of a keyed hash of a canonical identity.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Key {
+    pub(super) high: u64,
+    pub(super) low: u32,
+}
+
+const SLOTS: usize = 3;
+/// A cache line, which fills from the front: the keys' high parts, the assignments (zero when free), and in halves
+/// the keys' low parts and whether any row has spilled into the next bucket.
+type Bucket = [u64; 8];
+const SPILLED: usize = SLOTS;
+
+/// In tenths. Three slots in five are used, which is 36 bytes a row, and one row in eight spills.
+const ROWS_PER_BUCKET: usize = 18;
+const MOST_ROWS_PER_BUCKET: usize = 24;
+const MOST_BYTES_PER_ROW: usize = 39;
+
+#[derive(Debug, thiserror::Error)]
+#[error("there is not enough memory for {0} identities; a reload needs room for the old table and the new one")]
+pub(super) struct NoMemory(usize);
 
 #[derive(Debug)]
 pub(super) struct Exact {
@@ -44,15 +60,20 @@ pub(super) struct Exact {
     rows: usize,
 }
 
+impl Default for Exact {
+    fn default() -> Exact {
+        Exact::with_capacity(0).expect("there is a page of memory")
+    }
+}
+
 impl Exact {
-    pub fn with_capacity(rows: usize) -> Exact {
-        let bytes = (rows / ROWS_PER_BUCKET + 1) * size_of::<Bucket>();
-        let memory =
-            MmapMut::map_anon(bytes).unwrap_or_else(|error| panic!("no memory for {rows} subscribers: {error}"));
+    pub fn with_capacity(rows: usize) -> Result<Exact, NoMemory> {
+        let bytes = (rows.saturating_mul(10) / ROWS_PER_BUCKET + 1).saturating_mul(size_of::<Bucket>());
+        let memory = MmapMut::map_anon(bytes).map_err(|_| NoMemory(rows))?;
         // Without huge pages each lookup misses the TLB as well, and is slower but no less right.
         #[cfg(target_os = "linux")]
         let _ = memory.advise(memmap2::Advice::HugePage);
-        Exact { memory, rows: 0 }
+        Ok(Exact { memory, rows: 0 })
     }
 
     pub fn rows(&self) -> usize {
@@ -76,69 +97,100 @@ impl Exact {
 
     #[inline]
     pub fn warm(&self, key: Key) -> u64 {
-        self.buckets()[self.home(key)][0][0]
+        self.buckets()[self.home(key)][0]
     }
 
     #[inline]
     pub fn get(&self, key: Key) -> Option<Assignment> {
         let (buckets, mut index) = (self.buckets(), self.home(key));
         loop {
-            // Which slot it is cannot be predicted, so all four are compared without a branch.
+            // Which slot it is cannot be predicted, so all are compared without a branch.
             let bucket = &buckets[index];
-            let bits = bucket.iter().fold(0, |bits, slot| bits | (slot[1] as u32 * u32::from(key_of(slot) == key)));
-            if bits != 0 || bucket[3][1] == 0 {
+            let own = |slot| bucket[SLOTS + slot] * u64::from(key_at(bucket, slot) == key);
+            let bits = own(0) | own(1) | own(2);
+            if bits != 0 || halves(bucket)[SPILLED] == 0 {
                 return Assignment::from_bits(bits);
             }
             index = if index + 1 == buckets.len() { 0 } else { index + 1 };
         }
     }
 
-    /// Stores what `decide` makes of the key's present assignment.
+    /// Makes room for so many rows in all.
+    #[inline]
+    pub fn reserve(&mut self, rows: usize) -> Result<(), NoMemory> {
+        if rows > self.buckets().len() * MOST_ROWS_PER_BUCKET / 10 {
+            *self = Exact::collect(rows.max(self.rows * 4 / 3), self.iter())?;
+        }
+        Ok(())
+    }
+
+    /// Stores what `decide` makes of the key's present assignment. There must be room.
     #[inline]
     pub fn update(&mut self, key: Key, decide: impl FnOnce(Option<Assignment>) -> Assignment) {
-        if self.rows >= self.buckets().len() * MOST_ROWS_PER_BUCKET {
-            *self = Exact::collect(self.rows * 4 / 3, self.iter());
-        }
-        let mut index = self.home(key) * 4;
-        let slots: &mut [Slot] = bytemuck::cast_slice_mut(&mut self.memory);
-        while slots[index][1] != 0 && key_of(&slots[index]) != key {
-            index = if index + 1 == slots.len() { 0 } else { index + 1 };
-        }
-        let present = Assignment::from_bits(slots[index][1] as u32);
+        let mut index = self.home(key);
+        let buckets: &mut [Bucket] = bytemuck::cast_slice_mut(&mut self.memory);
+        assert!(self.rows < buckets.len() * SLOTS, "no room was reserved");
+        let slot = loop {
+            let bucket = &mut buckets[index];
+            if let Some(slot) = (0..SLOTS).find(|&slot| bucket[SLOTS + slot] == 0 || key_at(bucket, slot) == key) {
+                break slot;
+            }
+            halves_mut(bucket)[SPILLED] = 1;
+            index = if index + 1 == buckets.len() { 0 } else { index + 1 };
+        };
+        let bucket = &mut buckets[index];
+        let present = Assignment::from_bits(bucket[SLOTS + slot]);
         self.rows += usize::from(present.is_none());
-        slots[index] = [key.high, u64::from(key.low) << 32 | u64::from(decide(present).bits())];
+        (bucket[slot], bucket[SLOTS + slot]) = (key.high, decide(present).bits());
+        halves_mut(bucket)[slot] = key.low;
+    }
+
+    pub fn change_all(&mut self, change: impl Fn(Assignment) -> Assignment) {
+        let buckets: &mut [Bucket] = bytemuck::cast_slice_mut(&mut self.memory);
+        for bits in buckets.iter_mut().flat_map(|bucket| &mut bucket[SLOTS..2 * SLOTS]) {
+            *bits = Assignment::from_bits(*bits).map_or(0, |assignment| change(assignment).bits());
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Key, Assignment)> {
-        let slots = self.buckets().as_flattened().iter();
-        slots.filter_map(|slot| Some((key_of(slot), Assignment::from_bits(slot[1] as u32)?)))
+        self.buckets().iter().flat_map(|bucket| {
+            (0..SLOTS).map_while(|slot| Some((key_at(bucket, slot), Assignment::from_bits(bucket[SLOTS + slot])?)))
+        })
     }
 
     /// `capacity` must not be too small: rows that come in a store's order would pile up at the front.
-    pub fn collect(capacity: usize, rows: impl Iterator<Item = (Key, Assignment)>) -> Exact {
-        let mut store = Exact::with_capacity(capacity);
+    pub fn collect(capacity: usize, rows: impl Iterator<Item = (Key, Assignment)>) -> Result<Exact, NoMemory> {
+        let mut store = Exact::with_capacity(capacity)?;
         rows.for_each(|(key, assignment)| store.update(key, |_| assignment));
-        store
+        Ok(store)
     }
 
-    /// Gives back the room of rows that were expected and did not come.
+    /// Gives back the room of rows that were expected and did not come, if there is memory for a copy.
     pub fn shrink(self) -> Exact {
-        let is_sparse = self.rows * 4 / 3 < self.buckets().len() * ROWS_PER_BUCKET;
-        if is_sparse { Exact::collect(self.rows, self.iter()) } else { self }
+        let is_sparse = self.memory_bytes() > self.rows * MOST_BYTES_PER_ROW;
+        is_sparse.then(|| Exact::collect(self.rows, self.iter()).ok()).flatten().unwrap_or(self)
     }
-}
 
-impl Clone for Exact {
-    fn clone(&self) -> Exact {
-        let mut copy = Exact::with_capacity((self.buckets().len() - 1) * ROWS_PER_BUCKET);
-        copy.memory.copy_from_slice(&self.memory);
-        Exact { rows: self.rows, ..copy }
+    pub fn try_clone(&self) -> Result<Exact, NoMemory> {
+        let mut memory = MmapMut::map_anon(self.memory.len()).map_err(|_| NoMemory(self.rows))?;
+        memory.copy_from_slice(&self.memory);
+        Ok(Exact { memory, rows: self.rows })
     }
 }
 
 #[inline]
-fn key_of(slot: &Slot) -> Key {
-    Key { high: slot[0], low: (slot[1] >> 32) as u32 }
+fn halves(bucket: &Bucket) -> &[u32] {
+    bytemuck::cast_slice(&bucket[2 * SLOTS..])
+}
+
+#[inline]
+fn halves_mut(bucket: &mut Bucket) -> &mut [u32] {
+    bytemuck::cast_slice_mut(&mut bucket[2 * SLOTS..])
+}
+
+#[inline]
+fn key_at(bucket: &Bucket, slot: usize) -> Key {
+    Key { high: bucket[slot], low: halves(bucket)[slot] }
 }
 
 #[cfg(test)]
@@ -147,15 +199,24 @@ mod tests {
 
     #[test]
     fn keeps_every_row_whatever_was_expected() {
-        let key = |n: usize| Key::of(format!("user{n}").as_bytes());
+        let secret = Secret::draw();
+        let (key, value) = (|n: usize| secret.key(format!("user{n}").as_bytes()), |n| Assignment::new(n, None, None));
         for expected in [0, 5_000, 100_000] {
-            let mut store = Exact::with_capacity(expected);
-            (0..5_000).for_each(|n| store.update(key(n), |_| Assignment::new(n, None)));
+            let mut store = Exact::with_capacity(expected).unwrap();
+            for n in 0..5_000 {
+                store.reserve(n + 1).unwrap();
+                store.update(key(n), |_| value(n));
+            }
             let store = store.shrink();
             assert_eq!(store.rows(), 5_000);
-            assert!(store.memory_bytes() <= 5_000 * 43);
-            assert!((0..5_000).all(|n| store.get(key(n)) == Some(Assignment::new(n, None))));
+            assert!(store.memory_bytes() <= 5_000 * 40);
+            assert!((0..5_000).all(|n| store.get(key(n)) == Some(value(n))));
             assert!((5_000..10_000).all(|n| store.get(key(n)).is_none()));
         }
+    }
+
+    #[test]
+    fn a_lack_of_memory_is_an_error() {
+        assert!(Exact::with_capacity(1 << 50).unwrap_err().to_string().contains("not enough memory"));
     }
 }

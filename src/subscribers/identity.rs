@@ -49,9 +49,12 @@ impl Scheme {
 }
 
 impl<'a> Identity<'a> {
-    /// As an operator types it.
+    /// As a row spells it.
     pub fn from_text(text: &'a str) -> Self {
-        let text = text.trim().as_bytes();
+        Identity::from_bytes(text.trim().as_bytes())
+    }
+
+    pub(super) fn from_bytes(text: &'a [u8]) -> Self {
         match Scheme::split(without_brackets(text)) {
             Some((Scheme::Imsi, digits)) => Identity::Private(digits),
             Some(_) => Identity::Public(text),

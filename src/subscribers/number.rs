@@ -43,10 +43,31 @@ impl Number {
             Identity::Private(_) => Number::new(Plan::Imsi, canonical.iter().copied()),
             Identity::Public(_) | Identity::Msisdn(_) => match canonical.strip_prefix(b"tel:+") {
                 Some(digits) => Number::new(Plan::Tel, digits.iter().copied()),
-                None => of_sip(canonical.strip_prefix(b"sip:").or_else(|| canonical.strip_prefix(b"sips:"))?),
+                None => of_sip(without_sip(canonical)?),
             },
         };
         number.filter(|number| number.length() > 0)
+    }
+
+    /// What the digits of `digits@domain` stand for if no row takes the identity as it is. Open5GS, PyHSS and FHoSS
+    /// issue numbers without a plus, and IMSIs in front of the operator's own domain.
+    pub fn guess(identity: Identity, canonical: &[u8]) -> Option<Number> {
+        let address = match identity {
+            Identity::Public(_) => without_sip(canonical)?,
+            Identity::Private(_) => canonical,
+            _ => return None,
+        };
+        let (user, realm) = address.split_at(memrchr(b'@', address)?);
+        let user = before_parameters(user);
+        let is_imsi = user.len() == MAX_DIGITS
+            || user.len() == MAX_DIGITS - 1 && country_of(realm).is_some_and(|country| user.starts_with(country));
+        let plan = if is_imsi { Plan::Imsi } else { Plan::Tel };
+        Number::new(plan, user.iter().copied())
+            .filter(|number| number.length() > 0 && (is_imsi || matches!(identity, Identity::Public(_))))
+    }
+
+    pub fn all_of(identity: Identity, canonical: &[u8]) -> [Option<Number>; 2] {
+        [Number::of(identity, canonical), Number::guess(identity, canonical)]
     }
 
     fn from_parts(plan: Plan, length: usize, value: u64) -> Number {
@@ -89,6 +110,15 @@ impl fmt::Display for Number {
     }
 }
 
+fn without_sip(canonical: &[u8]) -> Option<&[u8]> {
+    canonical.strip_prefix(b"sip:").or_else(|| canonical.strip_prefix(b"sips:"))
+}
+
+/// The MCC of `@ims.mnc<MNC>.mcc<MCC>.3gppnetwork.org`.
+fn country_of(realm: &[u8]) -> Option<&[u8; 3]> {
+    realm.strip_prefix(b"@ims.")?.strip_suffix(b".3gppnetwork.org")?.last_chunk()
+}
+
 fn of_sip(address: &[u8]) -> Option<Number> {
     match address.strip_prefix(b"+") {
         Some(rest) => Number::new(Plan::Tel, digits(before_parameters(&rest[..memrchr(b'@', rest)?]))),
@@ -99,7 +129,7 @@ fn of_sip(address: &[u8]) -> Option<Number> {
 /// `<IMSI>@ims.mnc<MNC>.mcc<MCC>.3gppnetwork.org` (TS 23.003 §13.3).
 fn derived_imsi(name: &[u8]) -> Option<Number> {
     let (user, realm) = name.split_at(memrchr(b'@', name)?);
-    let (_, country) = realm.strip_prefix(b"@ims.")?.strip_suffix(b".3gppnetwork.org")?.split_last_chunk::<3>()?;
+    let country = country_of(realm)?;
     // Open5GS and PyHSS also put telephone numbers, without a plus, in front of this domain.
     let is_imsi = user.len() >= MAX_DIGITS - 1 || user.starts_with(country);
     Number::new(Plan::Imsi, user.iter().copied()).filter(|_| is_imsi)

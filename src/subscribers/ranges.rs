@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 
 use super::assignment::Assignment;
 use super::number::Number;
+use super::place::Line;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Range {
     pub first: Number,
     pub last: Number,
     pub assignment: Assignment,
-    pub line: u64,
+    pub line: Line,
 }
 
 #[derive(Debug, Default)]

@@ -2,12 +2,14 @@
 
 use foldhash::{HashMap, HashSet};
 
-use super::assignment::{Assignment, Targets};
-use super::error::quoted;
+use super::assignment::Assignment;
+use super::error::personal;
 use super::expression;
 use super::number::Number;
+use super::place::Line;
 use super::ranges::{Range, Ranges};
 use super::selector::Rule;
+use super::targets::Targets;
 use super::wildcards::Wildcards;
 
 #[derive(Debug, Default)]
@@ -30,27 +32,27 @@ impl Rules {
 
 /// Two rows that send the same identities to different targets.
 pub(super) struct Conflict {
-    pub line: u64,
-    pub earlier_line: u64,
+    pub line: Line,
+    pub earlier_line: Line,
     pub cause: String,
 }
 
 #[derive(Default)]
 pub(super) struct RulesBuilder {
     ranges: Vec<Range>,
-    others: HashMap<Rule, (Assignment, u64)>,
+    others: HashMap<Rule, (Assignment, Line)>,
     sound_expressions: HashSet<Box<str>>,
 }
 
 impl RulesBuilder {
-    pub fn add(&mut self, rule: Rule, assignment: Assignment, line: u64, targets: &Targets) -> Result<(), String> {
+    pub fn add(&mut self, rule: Rule, assignment: Assignment, line: Line, targets: &Targets) -> Result<(), String> {
         match &rule {
             &Rule::Range(first, last) => {
                 self.ranges.push(Range { first, last, assignment, line });
                 return Ok(());
             }
             Rule::Wildcard(row) if !self.sound_expressions.contains(&row.expression) => {
-                let refused = |cause| format!("the expression {} {cause}", quoted(&row.expression));
+                let refused = |cause| format!("the expression {} {cause}", personal(&row.expression));
                 expression::check(&row.expression).map_err(refused)?;
                 self.sound_expressions.insert(row.expression.clone());
             }
@@ -66,13 +68,23 @@ impl RulesBuilder {
         Ok(())
     }
 
+    pub fn change_all(&mut self, change: impl Fn(Assignment) -> Assignment) {
+        let ranges = self.ranges.iter_mut().map(|range| &mut range.assignment);
+        ranges.chain(self.others.values_mut().map(|(own, _)| own)).for_each(|own| *own = change(*own));
+    }
+
     /// The rules can be used in spite of a conflict, and do not depend on the order in which they were added.
     pub fn build(self, targets: &Targets, mut conflict: impl FnMut(Conflict)) -> Result<Rules, String> {
         let mut rules = Rules { rows: self.ranges.len() + self.others.len(), ..Rules::default() };
         rules.ranges = Ranges::new(self.ranges, |a, b| {
             let (earlier, later) = if a.line < b.line { (a, b) } else { (b, a) };
-            let describe =
-                |row: &Range| format!("{} ({})", Rule::Range(row.first, row.last), targets.name(row.assignment));
+            let describe = |row: &Range| {
+                format!(
+                    "{} ({})",
+                    personal(&Rule::Range(row.first, row.last).to_string()),
+                    targets.name(row.assignment)
+                )
+            };
             let cause = format!("the range {} overlaps {}", describe(later), describe(earlier));
             conflict(Conflict { line: later.line, earlier_line: earlier.line, cause });
         });
@@ -93,5 +105,5 @@ impl RulesBuilder {
 }
 
 pub(super) fn two_targets(identity: &str, here: Assignment, earlier: Assignment, targets: &Targets) -> String {
-    format!("{} has two targets: {} here and {}", quoted(identity), targets.name(here), targets.name(earlier))
+    format!("{} has two targets: {} here and {}", personal(identity), targets.name(here), targets.name(earlier))
 }

@@ -1,10 +1,10 @@
-//! A row's first column: which identities the row is for.
+//! Which identities a row is for.
 
 use std::fmt;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
-use super::error::quoted;
+use super::error::personal;
 use super::identity::{Identity, Scheme, before_parameters, digits, without_brackets, write_pattern};
 use super::number::{MAX_DIGITS, Number, Plan};
 
@@ -50,13 +50,13 @@ impl<'a> Selector<'a> {
             Some((_, rest)) => parse_sip(text, rest, buffer),
             None => parse_private(text, buffer),
         };
-        parsed.map_err(|cause| format!("{} {cause}", quoted(text)))
+        parsed.map_err(|cause| format!("{} {cause}", personal(text)))
     }
 }
 
 /// Does not stop at the first, so that it compiles to vector instructions.
 #[inline]
-fn holds(text: &[u8], test: impl Fn(u8) -> bool) -> bool {
+pub(super) fn holds(text: &[u8], test: impl Fn(u8) -> bool) -> bool {
     text.iter().fold(false, |found, &byte| found | test(byte))
 }
 
@@ -173,7 +173,7 @@ fn parse_number(plan: Plan, text: &[u8]) -> Result<Number, String> {
 }
 
 /// Such as 2.62E+14.
-fn refuse_rounded(text: &[u8]) -> Result<(), String> {
+pub(super) fn refuse_rounded(text: &[u8]) -> Result<(), String> {
     let text = String::from_utf8_lossy(text).replace(',', ".");
     if text.contains(['e', 'E']) && text.parse::<f64>().is_ok() {
         return Err("is a number that a spreadsheet has rounded; format the column as text and export it again".into());

@@ -3,34 +3,50 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::assignment::Assignment;
-use super::exact::{Exact, Key};
+use serde::{Deserialize, Serialize};
+
+use super::assignment::{Assignment, Tie};
+use super::error::MAX_PROBLEMS;
+use super::exact::{Exact, Key, Secret};
 use super::identity::Identity;
-use super::number::{Number, Plan};
+use super::number::{MAX_DIGITS, Number, Plan};
 use super::rules::Rules;
 use super::selector::{Rule, Selector, Wildcard};
+use super::targets::{Targets, UNUSABLE, name_at};
 
 #[derive(Clone, Debug)]
 pub struct Table {
+    pub(super) secret: Secret,
     pub(super) exact: Arc<Exact>,
     /// Exact rows that a live source has set or deleted since `exact` was built.
     pub(super) changes: Option<Arc<Exact>>,
     pub(super) exact_rows: usize,
     pub(super) numbered: Numbered,
     pub(super) rules: Arc<Rules>,
+    /// The names that rows give, which a later configuration may no longer have.
+    pub(super) targets: Arc<[String]>,
+    /// How many rows give each. Only a live source counts them: a file is refused for an unknown name.
+    pub(super) rows_by_target: Vec<u64>,
+    /// The users of a live source's rows that cannot be used. They are not unknown.
+    pub(super) unusable: Option<Arc<Table>>,
+    pub(super) unusable_rows: u64,
     pub(super) updated_at: SystemTime,
     pub(super) is_complete: bool,
 }
 
-/// Whether there may be exact `tel:` and `imsi:` rows. Looking for one is a second cache miss.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Numbered([bool; 2]);
+/// Whether there may be exact rows of `tel:`, of `imsi:` and of a bare IMSI. Looking for one is a second cache miss.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+pub(super) struct Numbered {
+    plans: [bool; 2],
+    bare: bool,
+}
 
 impl Numbered {
     #[inline]
     pub fn note(&mut self, exact_row: &[u8]) {
-        self.0[Plan::Tel as usize] |= exact_row.starts_with(b"tel:");
-        self.0[Plan::Imsi as usize] |= exact_row.starts_with(b"imsi:");
+        self.plans[Plan::Tel as usize] |= exact_row.starts_with(b"tel:");
+        self.plans[Plan::Imsi as usize] |= exact_row.starts_with(b"imsi:");
+        self.bare |= exact_row.len() <= MAX_DIGITS && exact_row.first().is_some_and(u8::is_ascii_digit);
     }
 }
 
@@ -40,11 +56,27 @@ pub struct Scratch(Vec<u8>);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Found {
-    /// An index into the targets that the table was loaded with.
+    /// An index into the table's targets, which begin with those that it was loaded with. Or [`super::OF_ROUTE`].
     pub target: usize,
     pub priority: Option<u8>,
+    pub tie: Option<Tie>,
+    rank: Rank,
+}
+
+/// The lowest wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    certainty: Certainty,
     form: Form,
     is_private: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Certainty {
+    Sure,
+    /// The identity or the row does not say what its digits are.
+    Guessed,
+    Unusable,
 }
 
 /// The first one wins.
@@ -64,28 +96,40 @@ pub struct Explained {
     pub found: Found,
     /// The identity column of the row that matched.
     pub row: String,
+    /// Its target's name.
+    pub target: String,
 }
 
 /// The row that matched.
 enum Row<'a> {
     Own,
     Number(Number),
+    BareImsi(Number),
     Range(Number, Number),
     Prefix(Number),
     Wildcard(&'a Wildcard),
 }
 
+type Match<'a> = (Assignment, Form, Row<'a>);
+
+const IMSI_SCHEME: usize = "imsi:".len();
+
 impl Found {
     #[inline]
     fn new(assignment: Assignment, form: Form, identity: Identity) -> Found {
         let is_private = matches!(identity, Identity::Private(_));
-        Found { target: assignment.target(), priority: assignment.priority(), form, is_private }
+        let rank = Rank { certainty: Certainty::Sure, form, is_private };
+        Found { target: assignment.target(), priority: assignment.priority(), tie: assignment.tie(), rank }
+    }
+
+    fn only(self, certainty: Certainty) -> Found {
+        Found { rank: Rank { certainty, ..self.rank }, ..self }
     }
 
     /// What two identities of one request come to. On a tie a public one wins, and then `self`.
     #[inline]
     pub fn merge(self, other: Found) -> Found {
-        let winner = if (other.form, other.is_private) < (self.form, self.is_private) { other } else { self };
+        let winner = if other.rank < self.rank { other } else { self };
         Found { priority: self.priority.into_iter().chain(other.priority).min(), ..winner }
     }
 }
@@ -94,11 +138,16 @@ impl Table {
     /// What stands in for a table that has not been read yet.
     pub(super) fn unavailable() -> Table {
         Table {
-            exact: Arc::new(Exact::with_capacity(0)),
+            secret: Secret::draw(),
+            exact: Arc::default(),
             changes: None,
             exact_rows: 0,
             numbered: Numbered::default(),
             rules: Arc::default(),
+            targets: Arc::default(),
+            rows_by_target: Vec::new(),
+            unusable: None,
+            unusable_rows: 0,
             updated_at: SystemTime::now(),
             is_complete: false,
         }
@@ -109,8 +158,8 @@ impl Table {
     pub fn prepare(&self, identity: Identity, scratch: &mut Scratch) -> Key {
         match identity {
             // These nearly always come in canonical form. One that does not equals no row, and `find` tries again.
-            Identity::Private(text) | Identity::Public(text @ [b's', b'i', b'p', b':', ..]) => Key::of(text),
-            _ => Key::of(scratch.canonical(identity)),
+            Identity::Private(text) | Identity::Public(text @ [b's', b'i', b'p', b':', ..]) => self.secret.key(text),
+            _ => self.secret.key(scratch.canonical(identity)),
         }
     }
 
@@ -131,17 +180,54 @@ impl Table {
         }
     }
 
+    pub fn look_up(&self, identity: Identity) -> Option<Found> {
+        self.search(identity, None, &mut Scratch::default()).map(|(found, _)| found)
+    }
+
     pub fn explain(&self, identity: Identity) -> Option<Explained> {
         let mut scratch = Scratch::default();
         let (found, row) = self.search(identity, None, &mut scratch)?;
         let row = match row {
             Row::Own => Selector::Exact(scratch.canonical(identity)).to_string(),
             Row::Number(number) => number.to_string(),
+            Row::BareImsi(number) => number.to_string().split_off(IMSI_SCHEME),
             Row::Range(first, last) => Rule::Range(first, last).to_string(),
             Row::Prefix(start) => Rule::Prefix(start).to_string(),
             Row::Wildcard(wildcard) => Rule::Wildcard(wildcard.clone()).to_string(),
         };
-        Some(Explained { found, row })
+        Some(Explained { found, row, target: self.target_name(found).into() })
+    }
+
+    pub(super) fn target_name(&self, found: Found) -> &str {
+        name_at(&self.targets, found.target)
+    }
+
+    /// For each of its targets, the index among the configured ones.
+    pub fn resolve_targets(&self, configured: &[String]) -> Vec<Option<usize>> {
+        let configured = Targets::new(configured);
+        self.targets.iter().map(|name| configured.find(name)).collect()
+    }
+
+    /// The targets that are not configured, and how many rows give each.
+    fn strays(&self, configured: &[String]) -> Vec<(&str, u64)> {
+        let all = self.targets.iter().zip(&self.rows_by_target).zip(self.resolve_targets(configured));
+        all.filter(|((_, rows), index)| **rows > 0 && index.is_none())
+            .map(|((name, rows), _)| (&**name, *rows))
+            .collect()
+    }
+
+    /// Each with a sentence about it.
+    pub(super) fn describe_strays(&self, configured: &[String]) -> Vec<(String, String)> {
+        let describe = |(name, rows): (&str, u64)| {
+            let cause = Targets::new(configured).unknown(name);
+            (name.into(), format!("the users of {rows} rows get 3002: {cause}"))
+        };
+        self.strays(configured).into_iter().take(MAX_PROBLEMS).map(describe).collect()
+    }
+
+    /// Those whose users get 3002: their target is not configured, or they cannot be used.
+    pub fn unroutable_rows(&self, configured: &[String]) -> u64 {
+        self.strays(configured).iter().map(|(_, rows)| rows).sum::<u64>() + self.unusable_rows
     }
 
     pub fn rows(&self) -> u64 {
@@ -163,8 +249,14 @@ impl Table {
         self.is_complete
     }
 
+    pub(super) fn exact_entries(&self) -> impl Iterator<Item = (Key, Assignment)> {
+        let changes = self.changes.as_deref();
+        let kept = self.exact.iter().filter(move |&(key, _)| changes.is_none_or(|changes| changes.get(key).is_none()));
+        kept.chain(changes.into_iter().flat_map(Exact::iter).filter(|&(_, change)| change != Assignment::DELETED))
+    }
+
     #[inline]
-    fn exact_row(&self, key: Key) -> Option<Assignment> {
+    pub(super) fn exact_row(&self, key: Key) -> Option<Assignment> {
         match self.changes.as_ref().and_then(|changes| changes.get(key)) {
             Some(Assignment::DELETED) => None,
             changed => changed.or_else(|| self.exact.get(key)),
@@ -173,41 +265,77 @@ impl Table {
 
     #[inline(never)]
     fn search(&self, identity: Identity, tried: Option<Key>, scratch: &mut Scratch) -> Option<(Found, Row<'_>)> {
-        let found = |assignment, form, row| Some((Found::new(assignment, form, identity), row));
-        let (canonical, rules) = (scratch.canonical(identity), &*self.rules);
+        let found = |(assignment, form, row)| (Found::new(assignment, form, identity), row);
+        let canonical = scratch.canonical(identity);
         if let Identity::Wildcarded(_) = identity {
-            let (row, assignment) = rules.wildcards.named(canonical)?;
-            return found(*assignment, Form::NamedWildcard, Row::Wildcard(row));
+            let named = self.rules.wildcards.named(canonical);
+            let named = named.map(|(row, assignment)| found((*assignment, Form::NamedWildcard, Row::Wildcard(row))));
+            return named.or_else(|| self.among_unusable(identity, scratch));
         }
-        if let Some(assignment) =
-            Some(Key::of(canonical)).filter(|&key| Some(key) != tried).and_then(|key| self.exact_row(key))
-        {
-            return found(assignment, Form::Exact, Row::Own);
+        let key = Some(self.secret.key(canonical)).filter(|&key| Some(key) != tried);
+        if let Some(assignment) = key.and_then(|key| self.exact_row(key)) {
+            return Some(found((assignment, Form::Exact, Row::Own)));
         }
 
         let (number, length) = (Number::of(identity, canonical), canonical.len());
+        let is_public = !matches!(identity, Identity::Private(_) | Identity::External(_));
         // A tel URI has just been tried as itself.
         let alias = number.filter(|_| !canonical.starts_with(b"tel:"));
-        if let Some(alias) = alias {
-            alias.write(&mut scratch.0);
-        }
+        alias.inspect(|alias| alias.write(&mut scratch.0));
         let (canonical, alias_text) = scratch.0.split_at(length);
-        if let Some(alias) = alias.filter(|alias| self.numbered.0[alias.plan() as usize])
-            && let Some(assignment) = self.exact_row(Key::of(alias_text))
-        {
-            return found(assignment, Form::Exact, Row::Number(alias));
+        let sure = (alias.and_then(|alias| self.by_exact_number(alias, alias_text)))
+            .or_else(|| self.by_range_or_prefix(number?))
+            .or_else(|| {
+                [canonical, alias_text].into_iter().filter(|_| is_public).find_map(|text| self.by_wildcard(text))
+            });
+        if let Some(sure) = sure {
+            return Some(found(sure));
         }
-        if let Some(range) = number.and_then(|number| rules.ranges.get(number)) {
-            return found(range.assignment, Form::Range, Row::Range(range.first, range.last));
+
+        let bare = alias.filter(|alias| self.numbered.bare && alias.plan() == Plan::Imsi).and_then(|imsi| {
+            Some((self.exact_row(self.secret.key(&alias_text[IMSI_SCHEME..]))?, Form::Exact, Row::BareImsi(imsi)))
+        });
+        let guess = Number::guess(identity, canonical);
+        match bare.or_else(|| self.by_guess(guess?, &mut scratch.0)).map(found) {
+            Some((found, row)) => Some((found.only(Certainty::Guessed), row)),
+            None => self.among_unusable(identity, scratch),
         }
-        if let Some((start, assignment)) = number.and_then(|number| rules.longest_prefix(number)) {
-            return found(assignment, Form::Prefix(!(start.length() as u8)), Row::Prefix(start));
+    }
+
+    /// `text` is the number as a row spells it.
+    fn by_exact_number(&self, number: Number, text: &[u8]) -> Option<Match<'_>> {
+        let assignment =
+            self.numbered.plans[number.plan() as usize].then(|| self.exact_row(self.secret.key(text)))??;
+        Some((assignment, Form::Exact, Row::Number(number)))
+    }
+
+    fn by_range_or_prefix(&self, number: Number) -> Option<Match<'_>> {
+        if let Some(range) = self.rules.ranges.get(number) {
+            return Some((range.assignment, Form::Range, Row::Range(range.first, range.last)));
         }
-        if rules.wildcards.is_empty() || matches!(identity, Identity::Private(_) | Identity::External(_)) {
-            return None;
+        let (start, assignment) = self.rules.longest_prefix(number)?;
+        Some((assignment, Form::Prefix(!(start.length() as u8)), Row::Prefix(start)))
+    }
+
+    fn by_wildcard(&self, text: &[u8]) -> Option<Match<'_>> {
+        let wildcards = Some(&self.rules.wildcards).filter(|wildcards| !wildcards.is_empty())?;
+        wildcards.matching(text).map(|(row, assignment)| (*assignment, Form::Wildcard, Row::Wildcard(row)))
+    }
+
+    fn by_guess(&self, number: Number, text: &mut Vec<u8>) -> Option<Match<'_>> {
+        text.clear();
+        number.write(text);
+        let exact = self.by_exact_number(number, text);
+        match number.plan() {
+            Plan::Tel => exact.or_else(|| self.by_range_or_prefix(number)).or_else(|| self.by_wildcard(text)),
+            // An `imsi:` row is for the domains of TS 23.003 alone. A subscriber's row is for all its aliases.
+            Plan::Imsi => exact.filter(|(assignment, ..)| assignment.tie().is_some()),
         }
-        let (row, assignment) = rules.wildcards.matching(canonical).or_else(|| rules.wildcards.matching(alias_text))?;
-        found(*assignment, Form::Wildcard, Row::Wildcard(row))
+    }
+
+    fn among_unusable(&self, identity: Identity, scratch: &mut Scratch) -> Option<(Found, Row<'_>)> {
+        let (found, row) = self.unusable.as_ref()?.search(identity, None, scratch)?;
+        Some((Found { target: UNUSABLE, ..found.only(Certainty::Unusable) }, row))
     }
 }
 

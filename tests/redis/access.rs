@@ -2,20 +2,26 @@
 
 use std::net::Ipv4Addr;
 
+use diagate::internals::subscribers::Reach;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use tempfile::TempDir;
 
 use crate::server::{PORT, Server, TLS_PORT, cluster, own_address};
-use crate::{Instance, editor, import, users, wait_until};
+use crate::{Instance, editor, import, set, users, wait_until};
 
-/// The rights that docs/redis.md gives a relay.
-const READER: &str = "~diagate:v1:* +@read +@transaction +@connection +cluster|keyslot +cluster|slots";
+/// The rights that the manual gives a relay.
+pub fn reader() -> &'static str {
+    include_str!("../../docs/redis.md")
+        .lines()
+        .find_map(|line| line.strip_prefix("ACL SETUSER relay on >PASSWORD "))
+        .unwrap()
+}
 
 fn follows(url: &str) -> Instance {
     import(url, &users(6_000, "east")).unwrap();
     let instance = Instance::open(url);
     instance.wait_for("user5999@x", Some("east"));
-    editor(url).set("a@x", "west", "").unwrap();
+    set(url, "a@x", "west").unwrap();
     instance.wait_for("a@x", Some("west"));
     instance
 }
@@ -24,13 +30,19 @@ fn follows(url: &str) -> Instance {
 fn passwords_open_it_and_are_never_shown() {
     let server = Server::start("");
     let (node, file) = (server.node(), tempfile::NamedTempFile::new().unwrap());
-    server.run(&format!("ACL SETUSER relay on >reader {READER}"));
+    server.run(&format!("ACL SETUSER relay on >reader {}", reader()));
     server.run("CONFIG SET requirepass s3c@ret");
     follows(&format!("redis://:s3c%40ret@{node}/2?table=other"));
 
     std::fs::write(&file, "reader\r\n").unwrap();
-    let reader = Instance::open(&format!("redis://relay@{node}/2?table=other&password_file={}", file.path().display()));
-    reader.wait_for("a@x", Some("west"));
+    let instance =
+        Instance::open(&format!("redis://relay@{node}/2?table=other&password_file={}", file.path().display()));
+    instance.wait_for("a@x", Some("west"));
+    let mut relay = redis::Client::open(format!("redis://relay:reader@{node}")).unwrap().get_connection().unwrap();
+    for words in ["CLIENT KILL USER default", "CLIENT PAUSE 1", "DEL diagate:v1:x", "KEYS *"] {
+        let outcome = redis::Cmd::new().arg(words.split(' ').collect::<Vec<_>>()).exec(&mut relay);
+        assert_eq!(outcome.unwrap_err().code(), Some("NOPERM"), "{words}");
+    }
     for (url, cause) in [
         (format!("redis://{node}/2?table=other"), "auth"),
         (format!("redis://:s3cond@{node}/2?table=other"), "invalid username-password"),
@@ -90,7 +102,7 @@ fn a_cluster_is_followed_through_a_restart_and_a_failover() {
     let nodes = format!("{},{},{}", owner.node(), second.node(), third.node());
     let url = format!("redis://{nodes}");
     let instance = follows(&url);
-    [&owner, &second, &third].iter().for_each(|node| node.run(&format!("ACL SETUSER relay on >reader {READER}")));
+    [&owner, &second, &third].iter().for_each(|node| node.run(&format!("ACL SETUSER relay on >reader {}", reader())));
     Instance::open(&format!("redis://relay:reader@{nodes}")).wait_for("a@x", Some("west"));
 
     owner.run("SAVE");
@@ -114,6 +126,33 @@ fn a_cluster_is_followed_through_a_restart_and_a_failover() {
     standby.run("CLUSTER FAILOVER TAKEOVER");
     instance.wait_for("a@x", Some("west"));
     let mut editor = editor(&format!("redis://{}", standby.node()));
-    editor.set("b@x", "west", "").unwrap();
+    editor.set("b@x", "west", "", Reach::Identity).unwrap();
     instance.wait_for("b@x", Some("west"));
+}
+
+#[test]
+fn a_replica_is_believed_only_while_it_has_its_master() {
+    let mut master = Server::start("--repl-diskless-sync-delay 0");
+    let replica = Server::start(&format!("--replicaof {} {PORT}", master.host));
+    import(&master.url(), "a@x,east\n").unwrap();
+    master.run("SAVE");
+    replica.run(&format!("ACL SETUSER relay on >reader {}", reader()));
+    let instance = Instance::open(&format!("redis://relay:reader@{}", replica.node()));
+    instance.wait_for("a@x", Some("east"));
+
+    // The rights that release 0.1.0 documented do for a master, but cannot show that a replica is current.
+    let old = "ACL SETUSER old on >reader ~diagate:v1:* +@read +@transaction +@connection +cluster|keyslot";
+    [&master, &replica].iter().for_each(|server| server.run(old));
+    Instance::open(&format!("redis://old:reader@{}", master.node())).wait_for("a@x", Some("east"));
+    let blind = Instance::open(&format!("redis://old:reader@{}", replica.node()));
+    assert!(blind.fault().contains("INFO") && blind.target("a@x") == Some("east") && !blind.table().is_complete());
+
+    master.kill();
+    instance.wait_for_doubt();
+    let late = Instance::open(&replica.url());
+    assert!(late.fault().contains("lost its master") && !late.table().is_complete());
+    assert_eq!([instance.target("a@x"), late.target("a@x")], [Some("east"); 2]);
+    master.resume();
+    set(&master.url(), "b@x", "west").unwrap();
+    [instance, late].iter().for_each(|instance| instance.wait_for("b@x", Some("west")));
 }

@@ -3,10 +3,13 @@
 use std::io::Write;
 use std::os::fd::AsRawFd;
 
-use diagate::internals::subscribers::{Identity, table_from_csv};
+use diagate::internals::subscribers::{Identity, Import, MaxShrink, Reach, TableSettings, table_from_csv};
 
 use crate::server::Server;
-use crate::{CHANGES, Instance, ROWS, TARGETS, editor, import, target_in, users, wait_until};
+use crate::{
+    CHANGES, Instance, ROWS, TARGETS, UNROUTABLE, editor, import, import_file, set, settings, target_in, users,
+    wait_until,
+};
 
 /// Each form of row, and an identity that it is for.
 const FORMS: [(&str, &str); 10] = [
@@ -28,7 +31,7 @@ fn every_form_of_row_works_as_from_a_file() {
     let rows = FORMS.map(|(row, _)| format!("\"{row}\",east,3\n\"{row}\",east,\n\"{row}\",east,5\n")).concat();
     assert_eq!(import(&server.url(), &rows).unwrap(), FORMS.len());
     let (instance, mut editor, mut exported) = (Instance::open(&server.url()), editor(&server.url()), Vec::new());
-    instance.0.check().unwrap();
+    instance.0.check(&TARGETS.map(String::from)).unwrap();
     editor.export(&mut exported).unwrap();
     let from_csv = |csv: &[u8]| table_from_csv(csv, &TARGETS.map(String::from)).unwrap();
     let tables = [from_csv(format!("identity,target,priority\n{rows}").as_bytes()), from_csv(&exported)];
@@ -40,16 +43,16 @@ fn every_form_of_row_works_as_from_a_file() {
         assert!(explained.iter().all(|(row, target, level)| (row, *target, *level) == (&explained[0].0, 0, Some(3))));
     }
 
-    FORMS.iter().for_each(|(row, _)| assert!(editor.delete(row).unwrap()));
+    FORMS.iter().for_each(|(row, _)| assert_eq!(editor.delete(row, Reach::Identity).unwrap(), 1));
     FORMS.iter().for_each(|(_, identity)| instance.wait_for(identity, None));
     assert_eq!(instance.table().rows(), 0);
-    FORMS.iter().for_each(|(row, _)| drop(editor.set(row, "WEST", "").unwrap()));
+    FORMS.iter().for_each(|(row, _)| drop(editor.set(row, "WEST", "", Reach::Identity).unwrap()));
     FORMS.iter().for_each(|(_, identity)| instance.wait_for(identity, Some("west")));
     assert_eq!(instance.table().rows(), FORMS.len() as u64);
 }
 
 /// As docs/redis.md tells a provisioning system to.
-fn provision(server: &Server, rows: impl IntoIterator<Item = (String, Option<&'static str>)>) {
+pub fn provision(server: &Server, rows: impl IntoIterator<Item = (String, Option<&'static str>)>) {
     let mut write = redis::pipe();
     for (identity, value) in rows {
         match value {
@@ -87,21 +90,38 @@ fn rows_that_cannot_be_used_are_reported_and_harm_no_others() {
     let server = Server::start("");
     import(&server.url(), "a@x,east\ntel:+10..+29,east\n").unwrap();
     let running = Instance::open(&server.url());
-    let rows = [("b@X", "east"), ("a@x", "north"), ("sip:!(!@x", "east"), ("tel:+15..+19", "west"), ("c@x", "west,1")];
+    let rows = [
+        ("b@X", "east"),
+        ("a@x", "north"),
+        ("sip:!(!@x", "east"),
+        ("tel:+15..+19", "west"),
+        ("4930123", "east"),
+        ("d@x", "east,high"),
+        ("c@x", "west,1"),
+    ];
     provision(&server, rows.map(|(identity, value)| (identity.into(), Some(value))));
     let started = Instance::open(&server.url());
     for instance in [&running, &started] {
         instance.wait_for("c@x", Some("west"));
-        let found = ["a@x", "b@x", "tel:+16", "tel:+20"].map(|identity| instance.target(identity));
-        assert_eq!(found, [None, None, Some("west"), Some("east")]);
+        let found =
+            ["a@x", "b@x", "tel:+4930123", "tel:+16", "tel:+20", "d@x"].map(|identity| instance.target(identity));
+        assert_eq!(found, [UNROUTABLE, UNROUTABLE, UNROUTABLE, "west", "east", "east"].map(Some));
+        assert_eq!((instance.target("e@x"), instance.table().unroutable_rows(&TARGETS.map(String::from))), (None, 4));
     }
     for cause in ["must be spelt \"b@x\"", "unknown target \"north\"", "unclosed group", "overlaps"] {
         assert!(started.fault().contains(cause), "{}", started.fault());
     }
     let mut editor = editor(&server.url());
-    assert!(editor.delete("b@X").unwrap());
-    assert!(editor.set("tel:+29..+30", "west", "").unwrap_err().to_string().contains("overlaps tel:+10..+29 (east)"));
-    assert!(editor.set("sip:![!@x", "west", "").unwrap_err().to_string().contains("not valid"));
+    assert_eq!(editor.delete("b@X", Reach::Identity).unwrap(), 1);
+    running.wait_for("b@x", None);
+    assert!(
+        editor
+            .set("tel:+29..+30", "west", "", Reach::Identity)
+            .unwrap_err()
+            .to_string()
+            .contains("overlaps tel:+10..+29 (east)")
+    );
+    assert!(editor.set("sip:![!@x", "west", "", Reach::Identity).unwrap_err().to_string().contains("not valid"));
 }
 
 #[test]
@@ -118,17 +138,17 @@ fn known_users_outlast_redis_and_its_data() {
     instance.wait_for_doubt();
     server.resume();
     // An empty Redis is not an empty table, and one row must not make it a table either.
-    assert!(editor(&server.url()).set("b@x", "west", "").unwrap_err().to_string().contains("no table"));
+    assert!(set(&server.url(), "b@x", "west").unwrap_err().to_string().contains("no table"));
     wait_until("the instance to look", || server.query::<String>("INFO commandstats").contains("cmdstat_xrange"));
     assert_eq!((instance.target("a@x"), instance.table().is_complete()), (Some("east"), false));
 
     import(&server.url(), "a@x,west\n").unwrap();
     server.run("SAVE");
-    editor(&server.url()).set("b@x", "west", "").unwrap();
+    set(&server.url(), "b@x", "west").unwrap();
     instance.wait_for("b@x", Some("west"));
     server.kill();
     server.resume();
-    editor(&server.url()).set("c@x", "west", "").unwrap();
+    set(&server.url(), "c@x", "west").unwrap();
     instance.wait_for("c@x", Some("west"));
     assert_eq!([instance.target("a@x"), instance.target("b@x")], [Some("west"), None], "Redis went back to its SAVE");
 }
@@ -144,7 +164,7 @@ fn changes_missed_while_cut_off_are_caught_up() {
         server.run("ACL SETUSER relay off");
         server.run("CLIENT KILL USER relay");
         instance.wait_for_doubt();
-        editor(&server.url()).set(identity, "west", "").unwrap();
+        set(&server.url(), identity, "west").unwrap();
         if is_trimmed {
             server.run(&format!("XTRIM {CHANGES} MAXLEN 0"));
         }
@@ -153,8 +173,62 @@ fn changes_missed_while_cut_off_are_caught_up() {
         instance.wait_for(identity, Some("west"));
         assert_eq!(server.query::<String>("INFO commandstats").contains("cmdstat_hscan"), is_trimmed);
     }
-    editor(&server.url()).set("d@x", "west", "").unwrap();
+    set(&server.url(), "d@x", "west").unwrap();
     instance.wait_for("d@x", Some("west"));
+}
+
+#[test]
+fn a_row_that_was_never_announced_is_found() {
+    let server = Server::start("");
+    import(&server.url(), "a@x,east\n").unwrap();
+    let instance = Instance::open(&server.url());
+    server.run(&format!("HSET {ROWS} b@x west"));
+    instance.wait_for("b@x", Some("west"));
+}
+
+#[test]
+fn nobody_is_unknown_while_an_import_is_being_read() {
+    let server = Server::start("");
+    import(&server.url(), "a@x,east\n").unwrap();
+    let instance = Instance::open(&server.url());
+    let mut tables = instance.0.subscribe();
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| import(&server.url(), &users(200_000, "west")).unwrap());
+        runtime.block_on(tables.changed()).unwrap();
+        let table = tables.borrow().clone();
+        assert_eq!((target_in(&table, "a@x"), table.is_complete()), (Some("east"), false));
+    });
+    instance.wait_for("user199999@x", Some("west"));
+}
+
+#[test]
+fn a_table_that_has_shrunk_too_much_is_taken_only_by_force() {
+    let server = Server::start("");
+    let (url, max_shrink) = (server.url(), Some(MaxShrink(20.0)));
+    let table = |count| format!("identity,target\n{}", users(count, "east"));
+    let guarded = |count, is_forced| import_file(&url, &table(count), &Import { max_shrink, is_forced, target: None });
+    guarded(100, false).unwrap();
+    let settings = TableSettings { max_shrink, ..settings(&url) };
+    let instance = Instance::with(&settings);
+    assert!(guarded(79, false).unwrap_err().to_string().contains("79 rows where there were 100"));
+    assert!(server.query::<Vec<String>>("KEYS *:draft:*").is_empty());
+    guarded(50, true).unwrap();
+    instance.wait_for("user50@x", None);
+
+    // A provisioning system knows nothing of the guard.
+    server.run("CONFIG RESETSTAT");
+    import_file(&url, &table(5), &Import::default()).unwrap();
+    let calls = |command| {
+        let stats = server.query::<redis::InfoDict>("INFO commandstats").get::<String>(command).unwrap_or_default();
+        stats.split(['=', ',']).nth(1).map_or(0, |count| count.parse::<u32>().unwrap())
+    };
+    wait_until("the instance to read it", || calls("cmdstat_hscan") == 2);
+    let polls = calls("cmdstat_xrange");
+    wait_until("the instance to judge it", || calls("cmdstat_xrange") > polls + 2);
+    assert_eq!((instance.target("user49@x"), instance.table().is_complete()), (Some("east"), false));
+    instance.0.reconfigure(&settings, &TARGETS.map(String::from), true);
+    instance.wait_for("user49@x", None);
 }
 
 #[test]
@@ -181,7 +255,9 @@ fn a_half_finished_import_is_never_served() {
     for loses_rows in [true, false] {
         let (reader, mut writer) = std::io::pipe().unwrap();
         let mut importer = editor(&server.url());
-        let import = std::thread::spawn(move || importer.import(format!("/dev/fd/{}", reader.as_raw_fd()).as_ref()));
+        let import = std::thread::spawn(move || {
+            importer.import(format!("/dev/fd/{}", reader.as_raw_fd()).as_ref(), &Import::default())
+        });
         write!(writer, "identity,target\n{}", users(12_000, "west")).unwrap();
         wait_until("the draft", || drafts().len() == 1);
         assert!(server.query::<i64>(&format!("TTL {}", drafts()[0])) > 0);

@@ -1,6 +1,8 @@
 //! The binary: `diagate subscribers`, `check`, and a relay that routes by a table in Redis.
 
 use std::fs;
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 
 use crate::ROWS;
 use crate::harness::*;
@@ -20,7 +22,7 @@ fn the_commands_manage_a_table() {
     let fails = |words, cause| assert!(folder.run(words).failure().contains(cause), "{words}");
     fails("check --config diagate.toml", "no table here yet");
     folder.write("in.csv", "Target;Identity\r\neast;a@X\r\nwest;b@x\r\n");
-    assert_eq!(run("subscribers import in.csv"), format!("{}: imported 2 rows\n", redis.url()));
+    assert_eq!(run("subscribers import in.csv"), format!("{}: imported 2 rows, 0 before\n", redis.url()));
     assert!(run("subscribers set TEL:49-30* east --priority 1").ends_with("set tel:+4930*\n"));
     assert!(run("check --config diagate.toml").contains("3 rows"));
     run("subscribers delete a@X");
@@ -33,7 +35,9 @@ fn the_commands_manage_a_table() {
     assert_eq!(run("subscribers export"), exported);
     run("subscribers export out.csv");
     redis.run(&format!("HSET {ROWS} b@x north"));
-    fails("check --config diagate.toml", "the row \"b@x\" is ignored");
+    fails("check --config diagate.toml", "the users of 1 rows get 3002: unknown target \"north\"");
+    run("check --config diagate.toml --skip-redis");
+    assert!(run("explain --config diagate.toml b@x").contains("(north) is not configured, so the user gets 3002"));
     assert!(run("explain --config diagate.toml tel:+49301").contains("tel:+4930*"));
     redis.run("FLUSHALL");
     let files = || fs::read_dir(&folder.0).unwrap().count();
@@ -68,9 +72,61 @@ fn a_relay_routes_by_redis_and_never_calls_a_user_unknown_without_it() {
     redis.kill();
     expect("carol", ("dra1", 3002));
     relay.reload(&config);
-    // With other targets the table has to be read again, which must not leave the relay with none.
-    relay.folder.configure(&(config + &pool("north", "", &[("hss3", &Port::reserve())])));
+    relay.reload(&(pool("north", "", &[("hss3", &Port::reserve())]) + &config));
+    // Another table has to be read first, which must not leave the relay with none.
+    relay.folder.configure(&config.replace(&redis.url(), &format!("{}/2", redis.url())));
     assert!(relay.order("reload").failure().contains(&redis.url()));
     expect("alice", ("hss1", 2001));
     expect("bob", ("hss2", 2001));
+}
+
+#[test]
+fn an_export_is_private_and_harmless_and_replaces_only_its_like() {
+    let redis = Server::start("");
+    let folder = Folder::new(&config(&redis, &Port::reserve(), &Port::reserve()));
+    folder.write("in.csv", "impi\n=cmd/x@y\n");
+    assert!(folder.run("subscribers import in.csv").failure().contains("--target"));
+    folder.run("subscribers import in.csv --target west").success();
+    assert!(folder.run("subscribers export in.csv").failure().contains("--force"));
+    folder.run("subscribers export out.csv").success();
+    folder.run("subscribers export out.csv").success();
+    let path = folder.0.path().join("out.csv");
+    let exported = fs::read_to_string(&path).unwrap();
+    assert!(exported.contains("\n'=cmd/x@y,west,,t") && fs::metadata(path).unwrap().mode() & 0o777 == 0o600);
+    folder.run("subscribers import out.csv").success();
+    assert_eq!(folder.run("subscribers export -").success(), exported);
+}
+
+#[test]
+fn users_whose_pool_is_removed_get_3002_and_changes_flow_while_a_reload_waits() {
+    let (redis, east, west) = (Server::start(""), Port::listening(), Port::listening());
+    crate::import(&redis.url(), &format!("alice@{REALM},east\nbob@{REALM},west\n")).unwrap();
+    let relay = Relay::start(&config(&redis, &east, &west));
+    let _servers = [east.open("hss1").serve(), west.open("hss2").serve()];
+    let mut cscf = relay.client("cscf");
+    let mut expect = |user: &str, outcome| {
+        wait_until(&format!("{outcome:?} for {user}"), || cscf.ask(&Message::cx(UAR, user)).outcome() == outcome);
+    };
+    expect("bob", ("hss2", 2001));
+
+    let pipe = relay.folder.0.path().join("slow.csv");
+    assert!(std::process::Command::new("mkfifo").arg(&pipe).status().unwrap().success());
+    let routes =
+        route(&format!("subscribers = '{}'", redis.url())) + "[[route]]\nrealm = 'other'\nsubscribers = 'slow.csv'\n";
+    relay.folder.configure(&(routes + &pool("east", "timeout = '30s'", &[("hss1", &east)])));
+    redis.run("CONFIG RESETSTAT");
+    let said = std::thread::scope(|scope| {
+        let reload = scope.spawn(|| relay.order("reload").success());
+        let mut slow = fs::File::create(&pipe).unwrap();
+        crate::set(&redis.url(), &format!("carol@{REALM}"), "east").unwrap();
+        expect("carol", ("hss1", 2001));
+        writeln!(slow, "identity,target\na@x,east").unwrap();
+        drop(slow);
+        reload.join().unwrap()
+    });
+    assert!(said.contains("3 rows, 3 before") && said.contains("the users of 1 rows get 3002"), "{said}");
+    assert!(!redis.query::<String>("INFO commandstats").contains("cmdstat_hscan"), "the table was read again");
+    expect("bob", ("dra1", 3002));
+    expect("dave", ("dra1", 5001));
+    expect("alice", ("hss1", 2001));
 }

@@ -5,15 +5,22 @@ mod changes;
 mod commands;
 #[path = "../e2e/harness/mod.rs"]
 pub mod harness;
+mod sentinel;
 mod server;
+mod snapshot;
+mod ties;
 
 use std::path::Path;
 use std::sync::Arc;
 
-use diagate::internals::subscribers::{Editor, Identity, LoadError, Location, Scratch, Source, Table};
+use diagate::internals::subscribers::{
+    Editor, Identity, Import, LoadError, Location, Reach, Scratch, Source, Table, TableSettings,
+};
 use harness::wait_until;
 
 const TARGETS: [&str; 2] = ["east", "west"];
+/// What a user who has a row, but no configured target, is taken to have.
+const UNROUTABLE: &str = "3002";
 const ROWS: &str = "diagate:v1:{subscribers}:rows";
 const CHANGES: &str = "diagate:v1:{subscribers}:changes";
 
@@ -23,9 +30,21 @@ fn editor(url: &str) -> Editor {
 }
 
 fn import(url: &str, rows: &str) -> Result<usize, LoadError> {
+    import_file(url, &format!("identity,target,priority\n{rows}"), &Import::default())
+}
+
+fn import_file(url: &str, text: &str, options: &Import) -> Result<usize, LoadError> {
     let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, format!("identity,target,priority\n{rows}")).unwrap();
-    editor(url).import(file.path())
+    std::fs::write(&file, text).unwrap();
+    editor(url).import(file.path(), options).map(|imported| imported.rows as usize)
+}
+
+fn set(url: &str, identity: &str, target: &str) -> Result<(), LoadError> {
+    editor(url).set(identity, target, "", Reach::Identity).map(drop)
+}
+
+fn settings(url: &str) -> TableSettings {
+    Location::parse(url, Path::new("")).unwrap().into()
 }
 
 fn users(count: usize, target: &str) -> String {
@@ -34,7 +53,9 @@ fn users(count: usize, target: &str) -> String {
 
 fn target_in(table: &Table, identity: &str) -> Option<&'static str> {
     let (identity, scratch) = (Identity::from_text(identity), &mut Scratch::default());
-    table.find(table.prepare(identity, scratch), identity, scratch).map(|found| TARGETS[found.target])
+    table
+        .find(table.prepare(identity, scratch), identity, scratch)
+        .map(|found| *TARGETS.get(found.target).unwrap_or(&UNROUTABLE))
 }
 
 /// One relay's view of a table.
@@ -42,7 +63,11 @@ struct Instance(Source);
 
 impl Instance {
     fn open(url: &str) -> Instance {
-        Instance(Source::open(&Location::parse(url, Path::new("")).unwrap(), &TARGETS.map(String::from)).unwrap())
+        Instance::with(&settings(url))
+    }
+
+    fn with(settings: &TableSettings) -> Instance {
+        Instance(Source::serve(settings, &TARGETS.map(String::from)).unwrap())
     }
 
     fn table(&self) -> Arc<Table> {
@@ -64,6 +89,6 @@ impl Instance {
     }
 
     fn fault(&self) -> String {
-        self.0.check().unwrap_err().to_string()
+        self.0.check(&TARGETS.map(String::from)).unwrap_err().to_string()
     }
 }

@@ -29,10 +29,21 @@ impl Server {
     }
 
     pub fn start_at(host: Ipv4Addr, options: &str) -> Server {
+        Server::launch(host, "", options)
+    }
+
+    pub fn sentinel(config: &str) -> Server {
+        let host = own_address();
+        Server::launch(host, &format!("{config}sentinel announce-ip {host}\n"), "--sentinel")
+    }
+
+    fn launch(host: Ipv4Addr, config: &str, options: &str) -> Server {
         TcpListener::bind((host, PORT)).expect("the port is free");
-        let options = format!("--bind {host} --bind-source-addr {host} --port {PORT} --protected-mode no {options}");
+        let options =
+            format!("own.conf --bind {host} --bind-source-addr {host} --port {PORT} --protected-mode no {options}");
         let options = options.split_whitespace().map(String::from).collect();
         let mut server = Server { process: None, host, options, folder: TempDir::new().unwrap() };
+        std::fs::write(server.folder.path().join("own.conf"), config).unwrap();
         server.resume();
         server
     }

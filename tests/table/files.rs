@@ -3,9 +3,9 @@
 use std::io::Write;
 use std::path::Path;
 
-use diagate::internals::subscribers::{Identity, Location, Source};
+use diagate::internals::subscribers::{Identity, Location, Source, Untargeted};
 
-use crate::{TARGETS, find, load, outcome, with_header};
+use crate::{TARGETS, find, inspect, load, outcome, with_header};
 
 const CLEAN: &str = "identity,target,priority\nsip:jürgen@x,east,1\ntel:+4930*,west,\nbob@x,hss1.ims.example.org,0\n";
 
@@ -29,6 +29,7 @@ fn every_way_of_saving_loads_like_the_clean_file() {
         CLEAN.replace(",\n", "\n").replace(",1", ",1.0").replace(",0", ",0.0E+00").replace("east", "EAST"),
         CLEAN.replace("identity,target,priority", "IDENTITY,Target,PriorIty"),
         format!("sep=,\n\"Subscribers; east, west\",,\n5\" disk\n\n{CLEAN}"),
+        format!("IMSI,MSISDN,HSS,priority\n{CLEAN}"),
         format!("{CLEAN}\u{feff}{CLEAN}"),
         each_line(&|line| format!("\"{}\"", line.replace(',', "\",\""))),
         each_line(&|line| format!(" \"{}\" ", line.replace(',', "\", \""))),
@@ -79,6 +80,23 @@ fn errors_name_file_line_and_cause() {
 }
 
 #[test]
+fn what_loads_but_is_doubtful_is_a_warning_with_its_line() {
+    let rows = "identity,msisdn,impu,target\na@x,1,,east\ntel:+4910000-4919999,,,east\nNULL,,,west\n";
+    let (table, warnings) = inspect(rows, Untargeted::None).unwrap();
+    let expected = [
+        r#"1: the 2 columns "msisdn", "impu" are ignored"#,
+        r#"3: "tel:+4910000-4919999" is taken as one long number; write a range with two dots"#,
+        r#"4: "NULL" is taken as a user's name"#,
+    ];
+    assert!(
+        warnings.len() == 3 && warnings.iter().zip(expected).all(|(own, start)| own.starts_with(start)),
+        "{warnings:?}"
+    );
+    assert_eq!(find(&table, Identity::from_text("NULL")).map(outcome), Some(("west", None)));
+    assert!(inspect("identity,target\n", Untargeted::None).unwrap().1[0].contains("no rows"));
+}
+
+#[test]
 fn the_first_twenty_errors_are_reported() {
     let error = with_header(&format!("a@x,east,\n{}", "a@x,west,\nb@x,nowhere,\n".repeat(500))).unwrap_err();
     let lines: Vec<_> = error.lines().collect();
@@ -93,10 +111,12 @@ fn what_is_no_table_is_refused() {
     for (file, expected) in [
         (&b""[..], "1: the file is empty"),
         (b"a@x,east\n", r#"1: "a@x,east" has no column "identity""#),
-        (b"Title\nidentity;pool\n", r#"2: "identity;pool" has no column "target""#),
+        (b"Title\nidentity;site\n", r#"2: the header has no column "target""#),
+        (b"imsi,hss,pool\n", r#"1: both "hss" and "pool" could be the target"#),
         (b"identity,target,Target\n", r#"1: there are two columns named "target""#),
         (b"identity,target,priorty\n", r#"1: the column "priorty" would be ignored"#),
-        (b"PK\x03\x04...", "1: the file is a workbook"),
+        (b"PK\x03\x04...", "1: the file is damaged, or is an archive"),
+        (b"\xd0\xcf\x11\xe0...", "1: the file is an old or encrypted workbook"),
         (long.as_bytes(), "3: the line is longer than 64 KiB"),
         (unclosed.as_bytes(), "2: a quote is opened and never closed"),
     ] {
@@ -109,7 +129,8 @@ fn what_is_no_table_is_refused() {
 fn a_large_table_loads_from_a_file_and_from_a_pipe() {
     let rows = (0..50_000).map(|n| format!("user{n}@x,{},\r\n", TARGETS[n % 3]));
     let csv: String = ["identity,target,priority\r\n".to_string()].into_iter().chain(rows).collect();
-    let open = |path: &str| Source::open(&Location::parse(path, Path::new("")).unwrap(), &TARGETS.map(String::from));
+    let open =
+        |path: &str| Source::inspect(&Location::parse(path, Path::new("")).unwrap().into(), &TARGETS.map(String::from));
 
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, &csv).unwrap();
@@ -119,7 +140,7 @@ fn a_large_table_loads_from_a_file_and_from_a_pipe() {
         let table = open(&path).unwrap().table();
         let target = |n| find(&table, Identity::from_text(&format!("user{n}@x"))).map(|found| found.target);
         assert!((0..50_000).all(|n| target(n) == Some(n % 3)) && target(50_000).is_none());
-        assert!(table.memory_bytes() <= 48 * table.rows());
+        assert!(table.memory_bytes() <= 40 * table.rows());
     }
     assert!(open("missing.csv").unwrap_err().to_string().starts_with("missing.csv: cannot be read: No such file"));
 }

@@ -17,7 +17,14 @@ use super::worker::{self, Ties};
 use super::{Endpoint, Error, Settings, acceptor, dialler};
 use crate::lock::lock;
 use crate::relay::Plan;
-use crate::subscribers::Table;
+use crate::subscribers::{Source, Table};
+
+/// One that took effect.
+pub struct Reload {
+    /// The changed settings that stay as they were.
+    pub needs_restart: Vec<&'static str>,
+    pub about_tables: Vec<String>,
+}
 
 #[derive(Clone)]
 pub struct Node(Arc<Inner>);
@@ -26,6 +33,8 @@ struct Inner {
     control: Arc<Control>,
     addresses: Vec<Address>,
     listeners: Mutex<JoinSet<()>>,
+    /// Held throughout a reload, which may take minutes.
+    reloading: tokio::sync::Mutex<()>,
     /// Held throughout a change of plan, so that changes come one at a time.
     tables: tokio::sync::Mutex<(Tables, JoinSet<()>)>,
     /// Changed only while `tables` is held.
@@ -39,7 +48,8 @@ impl Node {
     /// The calling runtime becomes the control runtime.
     pub async fn start(settings: Settings) -> Result<Node, Error> {
         check_transports(&settings)?;
-        let tables = Tables::default().reopen(&settings).await?;
+        let tables = Tables::default().reopen(&settings, false).await?;
+        tables.take_over(&Tables::default(), false);
         let bind = |endpoint: &Endpoint| Listener::bind(&endpoint.address, &endpoint.options);
         let listeners = settings.listeners.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
         let discovery = Discovery::start(settings, None).await;
@@ -57,6 +67,7 @@ impl Node {
             control,
             addresses,
             listeners: Mutex::new(accepting),
+            reloading: Default::default(),
             tables: Default::default(),
             discovery: Mutex::new(discovery),
             observers: Default::default(),
@@ -90,21 +101,25 @@ impl Node {
         self.0.stopping.load(Relaxed) || *self.0.running_workers.borrow() == self.0.control.inboxes.len()
     }
 
-    /// All or nothing. Returns the changed settings that need a restart, which stay as they were.
-    pub async fn reload(&self, mut settings: Settings) -> Result<Vec<&'static str>, Error> {
-        let mut in_use = self.0.tables.lock().await;
-        let need_restart = keep_fixed(&mut settings, &self.settings());
+    /// All or nothing. `is_forced` overrides `max_shrink`.
+    pub async fn reload(&self, mut settings: Settings, is_forced: bool) -> Result<Reload, Error> {
+        let _turn = self.0.reloading.lock().await;
+        let needs_restart = keep_fixed(&mut settings, &self.settings());
         check_transports(&settings)?;
-        let tables = in_use.0.reopen(&settings).await?;
+        // Changes of the live tables go on being published while the files load.
+        let old_tables = self.0.tables.lock().await.0.clone();
+        let tables = old_tables.reopen(&settings, is_forced).await?;
         let before = lock(&self.0.discovery).clone();
         let discovery = Discovery::start(settings, Some(&before)).await;
+        let mut in_use = self.0.tables.lock().await;
+        let about_tables = tables.take_over(&old_tables, is_forced);
         self.0.control.set_settings(discovery.settings());
         *lock(&self.0.discovery) = discovery;
         self.publish(&tables).await;
         let followers = self.follow(&tables);
         let (old, _) = std::mem::replace(&mut *in_use, (tables, followers));
-        tokio::task::spawn_blocking(move || drop(old));
-        Ok(need_restart)
+        tokio::task::spawn_blocking(move || drop((old, old_tables)));
+        Ok(Reload { needs_restart, about_tables })
     }
 
     /// Stops accepting, finishes what is in flight, disconnects from every peer, and returns.
@@ -114,6 +129,8 @@ impl Node {
         self.0.control.inboxes.iter().for_each(|inbox| inbox.send(Command::Shutdown));
         // An error means that every worker has gone, too.
         let _ = self.0.running_workers.clone().wait_for(|&running| running == 0).await;
+        let tables = self.0.tables.lock().await.0.clone();
+        let _ = tokio::task::spawn_blocking(move || tables.live().for_each(Source::save)).await;
     }
 
     /// Resolves if a worker ends without being told to.

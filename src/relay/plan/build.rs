@@ -26,6 +26,7 @@ impl Plan {
             instances: None,
             targets: Vec::new(),
             route_pools: Vec::new(),
+            route_targets: Vec::new(),
             applications: routed_applications(&settings),
             reports_for_servers: settings.report_for_servers.unwrap_or(is_first_instance),
             origin: Writer::encode(|avps| {
@@ -43,7 +44,14 @@ impl Plan {
         };
         let pools: Vec<PoolId> = settings.pools.into_iter().map(|pool| plan.add_pool(pool, false, previous)).collect();
         let servers = plan.settings.server_targets().map(|(_, server)| plan.known_servers[&server.key()].0);
-        plan.targets = pools.into_iter().map(Target::Pool).chain(servers.map(Target::Preferred)).collect();
+        let targets: Vec<_> = pools.into_iter().map(Target::Pool).chain(servers.map(Target::Preferred)).collect();
+        let names = plan.settings.targets();
+        let resolve =
+            |table: &Arc<Table>| table.resolve_targets(&names).into_iter().map(|at| Some(targets[at?])).collect();
+        plan.targets = plan.tables.iter().map(resolve).collect();
+        let named = |name: &String| Some(targets[names.iter().position(|own| own.eq_ignore_ascii_case(name))?]);
+        let defaults = settings.routes.iter().map(|route| route.target.as_ref().or(route.pool.as_ref()));
+        plan.route_targets = defaults.map(|name| name.and_then(named)).collect();
         let pool_named = |name: &String| plan.pool_named(name, false).map(|pool| pool.id);
         plan.route_pools = settings.routes.iter().map(|route| route.pool.as_ref().and_then(pool_named)).collect();
         if !settings.instances.is_empty() {

@@ -9,11 +9,11 @@ use crate::subscribers::Identity;
 impl Plan {
     /// One for each route.
     pub fn explain(&self, identity: Identity) -> Vec<Explanation> {
-        let user = rendezvous::user_key(identity, &mut Vec::new());
         let explain_route = |(route, settings): (usize, &crate::routing::RouteSettings)| {
             let row = settings.table.and_then(|table| self.tables[table].explain(identity));
             let found = row.as_ref().map(|row| row.found);
-            let target = found.map(|found| self.targets[found.target]).or(self.route_pools[route].map(Target::Pool));
+            let user = rendezvous::user_key(identity, found.and_then(|found| found.tie), &mut Vec::new());
+            let target = found.map_or(self.route_pools[route].map(Target::Pool), |found| self.target_of(route, found));
             let pool = target.and_then(|target| self.pool_of(target));
             let mut servers = pool.map(|pool| pool.servers.clone()).unwrap_or_default();
             let rank = |&id: &_| {

@@ -23,7 +23,7 @@ use super::peers::connection::Address;
 use super::{PoolSettings, ServerSettings, Settings};
 use crate::overload::{Lane, Stage, gate};
 use crate::routing::{PoolId, ServerId};
-use crate::subscribers::Table;
+use crate::subscribers::{Found, OF_ROUTE, Table};
 use crate::wire::{name, same_identity};
 
 /// Where a request is to go.
@@ -50,10 +50,11 @@ pub struct Plan {
     pub(super) servers: IdMap<ServerId, Arc<ServerPlan>>,
     /// The other instances, as a pool.
     pub(super) instances: Option<PoolId>,
-    /// By the index that tables give.
-    pub(super) targets: Vec<Target>,
-    /// By route.
+    /// By table, and by the index that it gives.
+    targets: Vec<Vec<Option<Target>>>,
+    /// By route: for the users without a row, and for the rows without a target.
     pub(super) route_pools: Vec<Option<PoolId>>,
+    route_targets: Vec<Option<Target>>,
     /// The relay id, then every application that is routed.
     pub(super) applications: Vec<u32>,
     pub(super) reports_for_servers: bool,
@@ -102,7 +103,6 @@ impl ServerPlan {
 }
 
 impl Plan {
-    /// `tables` were opened with [`Settings::targets`].
     pub fn new(settings: Settings, tables: Vec<Arc<Table>>, workers: usize) -> Arc<Plan> {
         Arc::new(Plan::build(settings, tables, workers, None))
     }
@@ -152,6 +152,15 @@ impl Plan {
     /// The longest that any request can be in flight.
     pub(super) fn longest_timeout(&self) -> Duration {
         self.settings.pools.iter().map(|pool| pool.timeout).fold(PoolSettings::DEFAULT_TIMEOUT, Duration::max)
+    }
+
+    /// Where a row of the route's table leads. `None` if that is not configured.
+    #[inline]
+    pub(super) fn target_of(&self, route: usize, row: Found) -> Option<Target> {
+        match self.targets[self.settings.routes[route].table?].get(row.target) {
+            Some(&target) => target,
+            None => self.route_targets[route].filter(|_| row.target == OF_ROUTE),
+        }
     }
 
     /// `None` for a target that has left the configuration.

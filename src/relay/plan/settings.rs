@@ -62,6 +62,14 @@ impl Settings {
         self.pools.iter().map(|pool| pool.name.as_str()).chain(servers).map(String::from).collect()
     }
 
+    /// For the rows of a table that name none, if its routes agree on one.
+    pub fn default_target(&self, table: usize) -> Option<&str> {
+        let routes = self.routes.iter().filter(|route| route.table == Some(table));
+        let mut names = routes.map(|route| route.target.as_deref().or(route.pool.as_deref()));
+        let first = names.next()??;
+        names.all(|name| name.is_some_and(|name| name.eq_ignore_ascii_case(first))).then_some(first)
+    }
+
     /// Each server by its name, and then also by a host that is its alone.
     pub(super) fn server_targets(&self) -> impl Iterator<Item = (&str, &ServerSettings)> {
         let by_host = self.servers().filter(|server| server.name() != server.host && !self.is_replica(server));

@@ -189,7 +189,7 @@ fn by_realm(
     ticket.route = Some(index as u16);
     let otherwise = plan.route_pools[index].map(Target::Pool);
     Ok(match (row, table_of(plan, route)) {
-        (Some(row), _) => plan.targets[row.target],
+        (Some(row), _) => plan.target_of(index, row).ok_or(Reason::TableUnavailable)?,
         (None, None) => otherwise.ok_or(Reason::NoServer)?,
         (None, Some(_)) if ticket.user.is_none() => {
             otherwise.filter(|_| !ticket.kind.is_cx() && !ticket.kind.is_sh()).ok_or(Reason::NoIdentity)?

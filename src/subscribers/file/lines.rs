@@ -15,6 +15,8 @@ pub(super) struct Lines<'a> {
     unread: std::ops::Range<usize>,
     after_return: bool,
     recoded: String,
+    /// To be read once more, the last one first.
+    again: Vec<String>,
     /// Of the line that was read last, or could not be.
     pub number: u64,
 }
@@ -27,8 +29,11 @@ impl<'a> Lines<'a> {
             [0xff, 0xfe, 0, 0] | [0, 0, ..] | [_, 0, 0, 0] => {
                 Err("is in UTF-32, or is not text; save it as CSV in UTF-8")
             }
-            [b'P', b'K', 3, 4] | [0xd0, 0xcf, 0x11, 0xe0] => Err("is a workbook or an archive; save the table as CSV"),
-            [0x1f, 0x8b, ..] => Err("is compressed; unpack it first"),
+            [0xd0, 0xcf, 0x11, 0xe0] => Err("is an old or encrypted workbook; save the table as xlsx or CSV"),
+            [b'P', b'K', 3, 4] | [0x1f, 0x8b, ..] => Err("is packed twice; unpack it first"),
+            [b'B', b'Z', b'h', b'1'..=b'9'] | [0xfd, b'7', b'z', b'X'] | [0x28, 0xb5, 0x2f, 0xfd] => {
+                Err("is packed, but not with gzip; unpack it first")
+            }
             [_, 0, ..] => Ok(Some(UTF_16LE)),
             [0, _, ..] => Ok(Some(UTF_16BE)),
             _ => Ok(None),
@@ -42,6 +47,7 @@ impl<'a> Lines<'a> {
             unread: 0..0,
             after_return: false,
             recoded: String::new(),
+            again: Vec::new(),
             number: 0,
         })
     }
@@ -50,6 +56,10 @@ impl<'a> Lines<'a> {
     #[inline]
     pub fn next(&mut self) -> io::Result<Option<&str>> {
         self.number += 1;
+        if let Some(line) = self.again.pop() {
+            self.recoded = line;
+            return Ok(Some(&self.recoded));
+        }
         let line = loop {
             if !self.unread.is_empty() && std::mem::take(&mut self.after_return) {
                 self.unread.start += usize::from(self.buffer[self.unread.start] == b'\n');
@@ -75,6 +85,11 @@ impl<'a> Lines<'a> {
         })))
     }
 
+    /// `after` are all the lines that were read after that number.
+    pub fn go_back(&mut self, number: u64, after: Vec<String>) {
+        (self.number, self.again) = (number, after.into_iter().rev().collect());
+    }
+
     fn refill(&mut self) -> io::Result<usize> {
         self.buffer.copy_within(self.unread.clone(), 0);
         self.unread = 0..self.unread.len();
@@ -87,18 +102,19 @@ impl<'a> Lines<'a> {
     }
 }
 
-/// About how many lines there are, so that the table is made once, at its final size.
-pub(super) fn estimate(mut input: impl Read) -> io::Result<usize> {
+/// About how many lines and bytes there are, so that the table is made once, at its final size.
+pub(super) fn estimate(mut input: impl Read) -> io::Result<(usize, usize)> {
     /// Shorter lines are no rows, and must not make a small file claim much memory.
     const SHORTEST_ROW: usize = 8;
-    let (mut buffer, mut lines) = (vec![0; BUFFER], 0);
+    let (mut buffer, mut lines, mut bytes) = (Vec::with_capacity(BUFFER), 0, 0);
     loop {
-        let length = input.read(&mut buffer)?;
-        let count = |end| memchr::memchr_iter(end, &buffer[..length]).count();
+        buffer.clear();
+        let length = input.by_ref().take(BUFFER as u64).read_to_end(&mut buffer)?;
+        let count = |end| memchr::memchr_iter(end, &buffer).count();
         match count(b'\n').max(count(b'\r')) {
             // The end, or a line that is too long.
-            0 => return Ok(lines),
-            ends => lines += ends.min(length / SHORTEST_ROW),
+            0 => return Ok((lines, bytes)),
+            ends => (lines, bytes) = (lines + ends.min(length / SHORTEST_ROW), bytes + length),
         }
     }
 }

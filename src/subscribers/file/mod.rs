@@ -1,131 +1,130 @@
-//! A table from a CSV file.
+//! A table from a file: CSV, CSV in gzip, or an xlsx workbook.
 
+mod cells;
+mod csv;
+mod header;
 mod lines;
-mod records;
+mod loader;
+mod packed;
+mod rows;
+mod workbook;
 
 use std::fs::File;
-use std::io::{self, Read, Seek};
+use std::io::{self, Cursor, Read, Seek};
 use std::path::Path;
-use std::sync::Arc;
-use std::time::SystemTime;
 
-use records::{Record, Records};
-
-use super::assignment::{Assignment, Targets};
-use super::builder::{Clash, ExactBuilder};
-use super::error::{LoadError, MAX_PROBLEMS};
-use super::exact::Key;
-use super::progress::Progress;
-use super::rules::{RulesBuilder, two_targets};
+use self::loader::Loader;
+pub(super) use self::loader::{Loaded, Visitor};
+use self::packed::Gzip;
+use self::rows::{Fatal, Item, Sink};
+use super::assignment::Assignment;
+use super::error::{LoadError, Remark};
 use super::selector::Selector;
-use super::table::Table;
+use super::targets::{Targets, Untargeted};
 
-/// Lines and causes.
-type Problems = Vec<(u64, String)>;
-
-pub(super) fn load(path: &Path, targets: &Targets) -> Result<Table, LoadError> {
-    load_visiting(path, targets, |_, _| true)
+/// The exact identities of one row.
+#[derive(Debug, Default, PartialEq)]
+pub struct User {
+    pub imsi: Option<String>,
+    pub private: Vec<String>,
+    /// SIP and tel URIs.
+    pub public: Vec<String>,
 }
 
-/// Also shows each sound row to `visit`, which stops the reading by returning false.
-pub(super) fn load_visiting(
-    path: &Path,
-    targets: &Targets,
-    visit: impl FnMut(&Selector, Assignment) -> bool,
-) -> Result<Table, LoadError> {
-    let name = path.display().to_string();
-    let failed = |error: io::Error| LoadError::new(&name, format_args!("cannot be read: {error}"));
-    let file = File::open(path).map_err(failed)?;
-    if file.metadata().map_err(failed)?.is_dir() {
-        return Err(LoadError::new(&name, "is a folder, not a CSV file"));
-    }
-    read(&name, file, targets, visit)
+pub(super) fn load(path: &Path, targets: Targets, visit: impl Visitor) -> Result<Loaded, LoadError> {
+    read(&path.display().to_string(), open(path)?, targets, visit)
+}
+
+/// A visitor for those who need none.
+pub(super) fn ignore(_: &Selector, _: Assignment) -> bool {
+    true
 }
 
 /// `input` need not be able to seek. If it is, the table is made at its final size and errors say more.
 pub(super) fn read(
     name: &str,
     mut input: impl Read + Seek,
-    targets: &Targets,
-    mut visit: impl FnMut(&Selector, Assignment) -> bool,
-) -> Result<Table, LoadError> {
-    let expected = count_ahead(&mut input).map_err(|error| LoadError::new(name, error))?;
-    let (mut exact, mut rules) = (ExactBuilder::new(expected), RulesBuilder::default());
-    let mut progress = Progress::new(format_args!("reading {name}"), expected);
-    let (mut problems, mut buffer) = (Problems::new(), Vec::new());
-
-    let each = |line, record: Result<Record, String>| {
-        let added = record.and_then(|[identity, target, priority]| {
-            let (selector, assignment) = (Selector::parse(identity, &mut buffer)?, targets.assign(target, priority)?);
-            let go_on = visit(&selector, assignment);
-            match selector {
-                Selector::Exact(canonical) => exact.add(canonical, assignment, line),
-                Selector::Rule(rule) => rules.add(rule, assignment, line, targets)?,
-            }
-            Ok(go_on)
-        });
-        progress.advance(1);
-        let go_on = added.map_err(|cause| problems.push((line, cause))) != Ok(false);
-        go_on && problems.len() + exact.clashes.len() <= MAX_PROBLEMS
-    };
-    let fatal = Records::new(&mut input).and_then(|records| records.for_each(each)).err();
-    problems.extend(fatal);
-
-    let (exact, numbered, clashes) = exact.finish();
-    let rules = rules.build(targets, |conflict| {
-        problems.push((conflict.line, format!("{} on line {}", conflict.cause, conflict.earlier_line)));
-    });
-    problems.extend(describe(&clashes, input, targets));
-    if !problems.is_empty() {
-        problems.sort();
-        return Err(LoadError::list(name, problems.iter().map(|(line, cause)| format!("{name}:{line}: {cause}"))));
-    }
-    progress.finish();
-    Ok(Table {
-        exact_rows: exact.rows(),
-        exact: Arc::new(exact),
-        changes: None,
-        numbered,
-        rules: Arc::new(rules.map_err(|cause| LoadError::new(name, cause))?),
-        updated_at: SystemTime::now(),
-        is_complete: true,
+    targets: Targets,
+    visit: impl Visitor,
+) -> Result<Loaded, LoadError> {
+    let size = count_ahead(&mut input).map_err(|error| LoadError::new(name, error))?;
+    let (untargeted, mut loader) = (targets.untargeted, Loader::new(name, size, targets, visit));
+    let fatal = read_rows(&mut input, untargeted, &mut |line, item: Item| loader.take(line, item)).err();
+    loader.finish(fatal, |mut sink| {
+        // Whatever ends this early has been reported by the first reading.
+        let _ = input.rewind().map(|()| read_rows(input, untargeted, &mut sink));
     })
 }
 
-fn count_ahead(input: &mut (impl Read + Seek)) -> io::Result<usize> {
-    // Pipes cannot seek, and devices claim to be empty.
-    let Ok(size @ 1..) = input.seek(io::SeekFrom::End(0)) else { return Ok(0) };
-    input.rewind()?;
-    let lines = lines::estimate(input.take(size))?;
-    input.rewind().map(|()| lines)
+/// In the order of the rows. Targets do not matter here.
+pub fn read_users(path: &Path) -> Result<Vec<User>, LoadError> {
+    let (mut users, mut error) = (Vec::new(), None);
+    let mut sink = |line, item: Item| {
+        match item {
+            Item::Row(row) => users.extend(Some(user(row.identities.exact())).filter(|user| *user != User::default())),
+            Item::Error(cause) => error = Some((line, cause)),
+            Item::Warning(_) => {}
+        }
+        error.is_none()
+    };
+    let fatal = read_rows(open(path)?, Untargeted::Any, &mut sink).err();
+    let refuse = |(line, cause)| LoadError::new(format_args!("{}:{line}", path.display()), cause);
+    fatal.or(error).map_or(Ok(users), |fault| Err(refuse(fault)))
 }
 
-/// The store keeps neither text nor lines, so the file is read again to find them.
-fn describe(clashes: &[Clash], mut input: impl Read + Seek, targets: &Targets) -> Problems {
-    let (mut firsts, mut buffer) = (vec![None; clashes.len()], Vec::new());
-    if !clashes.is_empty()
-        && input.rewind().is_ok()
-        && let Ok(records) = Records::new(input)
-    {
-        // Whatever ends this early has been reported by the first reading.
-        let _ = records.for_each(|line, record| {
-            if let Ok([identity, target, priority]) = record
-                && let Ok(Selector::Exact(canonical)) = Selector::parse(identity, &mut buffer)
-                && targets.assign(target, priority).is_ok()
-            {
-                let key = Key::of(canonical);
-                for (first, _) in firsts.iter_mut().zip(clashes).filter(|(_, clash)| clash.key == key) {
-                    first.get_or_insert_with(|| (identity.to_string(), line));
-                }
-            }
-            firsts.contains(&None)
-        });
-    }
-    let cause = |clash: &Clash, first: Option<(String, u64)>| match first {
-        Some((identity, line)) => {
-            format!("{} on line {line}", two_targets(&identity, clash.here, clash.earlier, targets))
+fn user<'a>(identities: impl Iterator<Item = &'a [u8]>) -> User {
+    let mut user = User::default();
+    for text in identities.map(|canonical| Selector::Exact(canonical).to_string()) {
+        match text.split_once(':') {
+            Some(("imsi", digits)) => user.imsi = user.imsi.or(Some(digits.into())),
+            Some(_) => user.public.push(text),
+            None if cells::is_digits(&text) => user.imsi = user.imsi.or(Some(text)),
+            None => user.private.push(text),
         }
-        None => format!("an earlier line gives this identity the target {}", targets.name(clash.earlier)),
+    }
+    user
+}
+
+fn open(path: &Path) -> Result<File, LoadError> {
+    let failed = |error: io::Error| LoadError::new(path.display(), format_args!("cannot be read: {error}"));
+    let file = File::open(path).map_err(failed)?;
+    if file.metadata().map_err(failed)?.is_dir() {
+        return Err(LoadError::new(path.display(), "is a folder, not a CSV file"));
+    }
+    Ok(file)
+}
+
+/// Its first bytes, and all of it.
+fn peek(mut input: impl Read) -> io::Result<(Vec<u8>, impl Read)> {
+    let mut start = Vec::new();
+    input.by_ref().take(4).read_to_end(&mut start)?;
+    Ok((start.clone(), Cursor::new(start).chain(input)))
+}
+
+fn read_rows(input: impl Read, untargeted: Untargeted, sink: &mut impl Sink) -> Result<(), Fatal> {
+    let (start, mut input) = peek(input).map_err(|error| (1.into(), error.to_string()))?;
+    let mut input: Box<dyn Read> = Box::new(&mut input);
+    if workbook::is_workbook(&start) {
+        return workbook::read(input, untargeted, sink);
+    } else if packed::is_gzip(&start) {
+        input = Box::new(Gzip::new(input));
+    }
+    csv::read(input, untargeted, sink)
+}
+
+/// Lines and bytes, or zeros if they cannot be known.
+fn count_ahead(input: &mut (impl Read + Seek)) -> io::Result<(usize, usize)> {
+    // Pipes cannot seek, and devices claim to be empty.
+    let Ok(size @ 1..) = input.seek(io::SeekFrom::End(0)) else { return Ok((0, 0)) };
+    input.rewind()?;
+    let count = match peek(input.take(size))? {
+        (start, _) if workbook::is_workbook(&start) => (0, 0),
+        (start, all) if packed::is_gzip(&start) => lines::estimate(Gzip::new(all))?,
+        (_, all) => lines::estimate(all)?,
     };
-    clashes.iter().zip(firsts).map(|(clash, first)| (clash.line, cause(clash, first))).collect()
+    input.rewind().map(|()| count)
+}
+
+fn at(name: &str, (line, cause): Fatal) -> Remark {
+    Remark::new(format_args!("{name}:{line}"), cause)
 }

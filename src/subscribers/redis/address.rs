@@ -10,11 +10,17 @@ use crate::subscribers::error::quoted;
 const FORM: &str = "redis://[user:password@]host[:port][,host:port...][/database][?option=value&...]";
 const DEFAULT_TABLE: &str = "subscribers";
 
+/// Host and port.
+pub(super) type Node = (String, u16);
+
 #[derive(Clone, Default, PartialEq)]
 pub struct Address {
     pub(super) tls: bool,
-    /// More than one are the seeds of a Cluster.
-    pub(super) nodes: Vec<(String, u16)>,
+    /// The sentinels, or the server. More than one server are the seeds of a Cluster.
+    pub(super) nodes: Vec<Node>,
+    /// The name that the sentinels have for the master.
+    pub(super) sentinel: Option<String>,
+    pub(super) sentinel_password_file: Option<PathBuf>,
     pub(super) database: u16,
     pub(super) table: String,
     pub(super) user: Option<String>,
@@ -40,11 +46,12 @@ impl Address {
         let (rest, options) = rest.split_once('?').unwrap_or((rest, ""));
         let (nodes, database) = rest.split_once('/').unwrap_or((rest, ""));
         let given = |text: &str| (!text.is_empty()).then(|| decode(text)).transpose();
+        let is_sentinel = options.split('&').any(|option| option.starts_with("sentinel="));
         let mut address = Address {
             tls,
             nodes: nodes
                 .split(',')
-                .map(parse_node)
+                .map(|node| parse_node(node, if is_sentinel { "26379" } else { "6379" }))
                 .collect::<Option<_>>()
                 .ok_or_else(|| format!("the Redis URL has a host or port that is not valid; its form is {FORM}"))?,
             database: given(database)?
@@ -63,12 +70,14 @@ impl Address {
         let (name, value) = option.split_once('=').ok_or("an option of the Redis URL is not of the form name=value")?;
         let file = match name {
             "table" => return decode(value).map(|table| self.table = table),
+            "sentinel" => return decode(value).map(|name| self.sentinel = Some(name)),
+            "sentinel_password_file" => &mut self.sentinel_password_file,
             "password_file" => &mut self.password_file,
             "ca" => &mut self.ca,
             "certificate" => &mut self.certificate,
             "key" => &mut self.key,
             _ => {
-                let known = "table, password_file, ca, certificate and key";
+                let known = "table, password_file, ca, certificate, key, sentinel and sentinel_password_file";
                 return Err(format!("the Redis URL has the unknown option {}; there are {known}", quoted(name)));
             }
         };
@@ -94,7 +103,18 @@ impl Address {
                 !self.tls && (self.ca.is_some() || self.key.is_some()),
                 "has TLS options, so it must start with rediss://",
             ),
-            (self.nodes.len() > 1 && self.database != 0, "names a Cluster, which has only database 0"),
+            (
+                self.nodes.len() > 1 && self.sentinel.is_none() && self.database != 0,
+                "names a Cluster, which has only database 0",
+            ),
+            (
+                self.sentinel.as_ref().is_some_and(|name| name.is_empty() || !name.bytes().all(is_plain)),
+                "must name the sentinels' master with letters, digits, -, _ and .",
+            ),
+            (
+                self.sentinel.is_none() && self.sentinel_password_file.is_some(),
+                "has a sentinel_password_file, but no sentinel=NAME",
+            ),
         ];
         faults.into_iter().find_map(|(is_there, cause)| is_there.then_some(cause))
     }
@@ -105,8 +125,8 @@ fn decode(text: &str) -> Result<String, String> {
     decoded.map(Into::into).map_err(|_| "the Redis URL has a %-escape that is not UTF-8".into())
 }
 
-fn parse_node(node: &str) -> Option<(String, u16)> {
-    let (host, port) = node.rsplit_once(':').filter(|_| !node.ends_with(']')).unwrap_or((node, "6379"));
+fn parse_node(node: &str, default_port: &str) -> Option<Node> {
+    let (host, port) = node.rsplit_once(':').filter(|_| !node.ends_with(']')).unwrap_or((node, default_port));
     let is_name = !host.is_empty() && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     let host = match is_name {
         true => host.to_string(),
@@ -127,10 +147,10 @@ impl fmt::Display for Address {
         if self.database != 0 {
             write!(f, "/{}", self.database)?;
         }
-        if self.table != DEFAULT_TABLE {
-            write!(f, "?table={}", self.table)?;
-        }
-        Ok(())
+        let table = Some(&self.table).filter(|table| *table != DEFAULT_TABLE);
+        let options = [("sentinel", self.sentinel.as_ref()), ("table", table)];
+        let given = options.into_iter().filter_map(|(name, value)| Some((name, value?)));
+        given.zip(['?', '&']).try_for_each(|((name, value), mark)| write!(f, "{mark}{name}={value}"))
     }
 }
 
@@ -151,6 +171,8 @@ mod tests {
         assert_eq!(format!("{address:?}"), "rediss://a:6379,[::1]:7001?table=east");
         assert_eq!((address.user.as_deref(), address.password.as_deref()), (Some("dra"), Some("s3c/r?e@t")));
         assert_eq!(address.ca, Some("/etc/ca.pem".into()));
+        let address = Address::parse("redis://a,b:1/2?table=east&sentinel=hss", "".as_ref()).unwrap();
+        assert_eq!(address.to_string(), "redis://a:26379,b:1/2?sentinel=hss&table=east");
     }
 
     #[test]

@@ -1,0 +1,89 @@
+//! `diagate check`: whether a configuration and its tables would load.
+
+mod compare;
+
+use std::error::Error;
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use tracing::level_filters::LevelFilter;
+
+use super::logging::{LogFormat, start_logging};
+use crate::config::{self, Config};
+use crate::net::{Settings, transport};
+use crate::subscribers::{LoadError, Location, Source, Table};
+
+const EXAMPLES: &str = "\
+Examples:
+  diagate check --config diagate.toml
+  diagate check --config diagate.toml --new-table export.csv";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The configuration file
+    #[arg(long, short, value_name = "FILE")]
+    config: PathBuf,
+    /// Fail on warnings too
+    #[arg(long)]
+    strict: bool,
+    /// Leave out the tables in Redis, as a reload does
+    #[arg(long)]
+    skip_redis: bool,
+    #[command(flatten)]
+    compare: compare::Args,
+}
+
+pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
+    // For the progress of a long load.
+    start_logging(LogFormat::Text, LevelFilter::INFO);
+    let mut config = config::load(&args.config)?;
+    let pair = args.compare.apply(&mut config.settings)?;
+    let (settings, mut out) = (&config.settings, std::io::stdout());
+    let (targets, mut warnings) =
+        (settings.relay.targets(), Vec::from_iter(warnings(&config).into_iter().map(String::from)));
+    for table in settings.tables.iter().filter(|table| !args.skip_redis || matches!(table.location, Location::File(_)))
+    {
+        let source = Source::inspect(table, &targets)?;
+        source.check(&targets)?;
+        let mebibytes = source.table().memory_bytes() as f64 / f64::from(1 << 20);
+        writeln!(out, "{table}: {}, {mebibytes:.1} MiB in memory", source.size())?;
+        warnings.extend(source.warnings(&targets).iter().map(ToString::to_string));
+    }
+    warnings.extend(pair.map(|pair| pair.show(&mut out)).transpose()?.flatten());
+    let endpoints = settings.listeners.iter().chain(settings.dial.values());
+    // The file may be meant for another machine.
+    let unsupported =
+        endpoints.map(|endpoint| transport::check_supported(endpoint.address.scheme())).find_map(Result::err);
+    warnings.extend(unsupported.map(|error| error.to_string()));
+    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    if args.strict && !warnings.is_empty() {
+        return Err(format!("{}: there are warnings, and --strict allows none", args.config.display()).into());
+    }
+    let (pools, routes) = (&settings.relay.pools, settings.relay.routes.len());
+    let servers: usize = pools.iter().map(|pool| pool.servers.len()).sum();
+    writeln!(out, "{}: ok (pools: {}, servers: {servers}, routes: {routes})", args.config.display(), pools.len())?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// As the relay would use them, so rows in Redis that it ignores are no error.
+pub fn load_tables(settings: &Settings) -> Result<Vec<Arc<Table>>, LoadError> {
+    start_logging(LogFormat::Text, LevelFilter::INFO);
+    let load = |table| {
+        let source = Source::inspect(table, &settings.relay.targets())?;
+        source.check_loaded().map(|()| source.table())
+    };
+    settings.tables.iter().map(load).collect()
+}
+
+/// What is valid, but unlikely to be meant.
+pub fn warnings(config: &Config) -> Vec<&'static str> {
+    let relay = &config.settings.relay;
+    let doubts = [
+        (relay.clients.is_empty(), "there is no [[client]], so every CSCF is refused with 3010"),
+        (relay.routes.is_empty(), "there is no [[route]], so only requests that name a peer are relayed"),
+    ];
+    doubts.into_iter().filter_map(|(applies, warning)| applies.then_some(warning)).collect()
+}

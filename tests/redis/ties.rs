@@ -1,0 +1,66 @@
+//! A subscriber's aliases stay together in Redis, beside rows that are written as release 0.1.0 documented.
+
+use diagate::internals::subscribers::{Identity, Import, Reach, Table, Tie, table_from_csv};
+
+use crate::changes::provision;
+use crate::server::Server;
+use crate::{Instance, ROWS, TARGETS, editor, import, import_file};
+
+const FILE: &str = "imsi,msisdn,impu,target,priority\n001010000000001,4930001,sip:jürgen@x sip:pbx-![0-9]+!@x,east,\n\
+    001010000000002,4930001,,east,3\n001010000000003,4930003,,west,\n";
+const ALIASES: [&str; 7] = [
+    "001010000000001",
+    "001010000000002",
+    "tel:4930001",
+    "sip:jürgen@x",
+    "sip:pbx-1@x",
+    "001010000000003",
+    "tel:4930003",
+];
+
+fn rows(table: &Table) -> [Option<(usize, Option<u8>, Option<Tie>)>; 7] {
+    ALIASES.map(|alias| table.look_up(Identity::from_text(alias)).map(|own| (own.target, own.priority, own.tie)))
+}
+
+#[test]
+fn an_import_and_an_export_keep_the_ties() {
+    let server = Server::start("");
+    let from_file = |bytes: &[u8]| rows(&table_from_csv(bytes, &TARGETS.map(String::from)).unwrap());
+    assert_eq!(import_file(&server.url(), FILE, &Import::default()).unwrap(), 7);
+    let (instance, expected, mut exported) = (Instance::open(&server.url()), from_file(FILE.as_bytes()), Vec::new());
+    assert!(expected[..5].iter().all(|own| *own == expected[0] && matches!(own, Some((0, Some(3), Some(_))))));
+    assert_eq!(rows(&instance.table()), expected);
+    editor(&server.url()).export(&mut exported).unwrap();
+    assert_eq!(from_file(&exported), expected);
+    assert_eq!(server.query::<String>(&format!("HGET {ROWS} imsi:001010000000001")), "east,3");
+
+    provision(&server, [("tel:+4930003".into(), Some("east")), ("new@x".into(), Some("west"))]);
+    instance.wait_for("new@x", Some("west"));
+    assert_eq!(rows(&instance.table())[6], expected[5].map(|(_, priority, tie)| (0, priority, tie)));
+    import(&server.url(), "tel:+4930003,west\n").unwrap();
+    instance.wait_for("new@x", None);
+    assert_eq!(rows(&instance.table())[6], Some((1, None, None)));
+}
+
+#[test]
+fn changes_reach_the_aliases_that_they_are_for() {
+    let server = Server::start("");
+    import_file(&server.url(), FILE, &Import::default()).unwrap();
+    let (instance, mut editor) = (Instance::open(&server.url()), editor(&server.url()));
+    let [first, second] = [0, 5].map(|index| rows(&instance.table())[index].unwrap().2);
+
+    assert_eq!(editor.set("tel:4930003", "east", "1", Reach::Identity).unwrap().aliases, 1);
+    instance.wait_for("tel:4930003", Some("east"));
+    assert_eq!(rows(&instance.table())[5..], [Some((1, Some(1), second)), Some((0, Some(1), second))]);
+
+    assert_eq!(editor.set("tel:4930001", "west", "", Reach::Subscriber).unwrap().aliases, 4);
+    instance.wait_for("tel:4930001", Some("west"));
+    assert_eq!(rows(&instance.table())[..5], [Some((1, None, first)); 5]);
+
+    assert_eq!(editor.delete("sip:jürgen@x", Reach::Subscriber).unwrap(), 5);
+    editor.set("tel:4930001", "west", "", Reach::AliasOf("imsi:001010000000003")).unwrap();
+    editor.set("sip:jürgen@x", "east", "", Reach::Identity).unwrap();
+    instance.wait_for("sip:jürgen@x", Some("east"));
+    assert_eq!(rows(&instance.table())[..5], [None, None, Some((1, Some(1), second)), Some((0, None, None)), None]);
+    assert!(editor.set("a@x", "west", "", Reach::AliasOf("b@x")).unwrap_err().to_string().contains("no row"));
+}
