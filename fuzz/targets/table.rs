@@ -1,10 +1,16 @@
-//! Any bytes as a CSV file, and as its rows: a table whose rows can be found and written out again, or a short error.
+//! Any bytes as a table's file, as its rows and as a cell: a table whose rows can be found and written out again, or a short error.
 #![no_main]
 
 use diagate::internals::subscribers::{Identity, Table, table_from_csv};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     load(data);
+    load(&[b"imsi,msisdn,impi,impu,target,priority\n", data].concat());
+    // One cell at a time, since few random rows get past all their cells.
+    for column in ["imsi", "msisdn", "impi", "impu"] {
+        let cell = String::from_utf8_lossy(data).replace('"', "\"\"");
+        load(format!("{column},target\n\"{cell}\",a\n").as_bytes());
+    }
     let Some(table) = load(&[b"identity,target,priority\n", data].concat()) else { return };
     let text = String::from_utf8_lossy(data);
     for explained in text.split([',', '\n']).filter_map(|field| table.explain(Identity::from_text(field))) {

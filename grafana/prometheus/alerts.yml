@@ -167,3 +167,10 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} cannot follow {{ $labels.table }}."
+
+      - alert: DiagateUnusableRows
+        expr: diagate_table_unusable_rows > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot route the users of {{ $value }} rows in {{ $labels.table }}."

@@ -213,6 +213,8 @@ tests:
       - { series: 'diagate_connections_closed_total{instance="b",reason="disconnect"}', values: 0+1x60 }
       - { series: 'diagate_table_stale{instance="a",table="redis://db"}', values: 1x60 }
       - { series: 'diagate_table_stale{instance="b",table="redis://db"}', values: 0x60 }
+      - { series: 'diagate_table_unusable_rows{instance="a",table="redis://db"}', values: 0x60 }
+      - { series: 'diagate_table_unusable_rows{instance="b",table="redis://db"}', values: 7x60 }
     alert_rule_test:
       - eval_time: 45s
         alertname: DiagateDown
@@ -239,3 +241,8 @@ tests:
         exp_alerts:
           - exp_labels: { instance: a, table: "redis://db", severity: warning }
             exp_annotations: { summary: "a cannot follow redis://db." }
+      - eval_time: 2m
+        alertname: DiagateUnusableRows
+        exp_alerts:
+          - exp_labels: { instance: b, table: "redis://db", severity: critical }
+            exp_annotations: { summary: "b cannot route the users of 7 rows in redis://db." }

@@ -19,7 +19,6 @@ mod trace;
 mod trouble;
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -30,6 +29,7 @@ pub use self::reload::Reloaded;
 use self::reload::Reloader;
 use self::snapshot::Camera;
 use self::token::Guard;
+use crate::config::{Outline, Source};
 use crate::net::Node;
 
 #[derive(Default)]
@@ -38,8 +38,8 @@ pub struct Options {
     pub address: Option<SocketAddr>,
     /// `None`: every call that needs a token is refused.
     pub token: Option<String>,
-    /// What a reload reads. `None`: reloads are refused.
-    pub config_file: Option<PathBuf>,
+    /// What a reload reads, and what it said at the start. `None`: reloads are refused.
+    pub configuration: Option<(Source, Outline)>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -74,7 +74,7 @@ impl Admin {
             address,
             started: SystemTime::now(),
             guard: Guard::new(options.token),
-            reloader: Reloader::new(options.config_file, options.address),
+            reloader: Reloader::new(options.configuration, options.address),
             camera: Camera::default(),
         }));
         if let Some((listener, address)) = listener.zip(address) {
@@ -93,10 +93,11 @@ impl Admin {
     }
 
     /// Reads the configuration file again and puts it in force. The outcome is logged and counted.
-    pub async fn reload(&self) -> Result<Reloaded, String> {
+    /// `is_forced` overrides `max_shrink`.
+    pub async fn reload(&self, is_forced: bool) -> Result<Reloaded, String> {
         let Admin(shared) = self.clone();
         // In a task of its own, so that a caller who hangs up cannot leave it half done.
-        let task = tokio::spawn(async move { shared.reloader.reload(&shared.node, &shared.guard).await });
+        let task = tokio::spawn(async move { shared.reloader.reload(&shared.node, &shared.guard, is_forced).await });
         task.await.map_err(|error| error.to_string())?
     }
 }

@@ -1,14 +1,13 @@
 //! Reading the configuration file again, for SIGHUP and the API alike.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::{Instant, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
 use super::token::Guard;
-use crate::config;
+use crate::config::{self, Outline, Source};
 use crate::lock::lock;
 use crate::net::{self, Node};
 
@@ -20,6 +19,8 @@ pub struct Reloaded {
     /// A line for each thing that is different now, and for each table.
     #[serde(default)]
     pub changes: Vec<String>,
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -33,30 +34,31 @@ pub struct History {
 }
 
 pub struct Reloader {
-    file: Option<PathBuf>,
+    source: Option<Source>,
     /// As configured at the start.
     admin_address: Option<SocketAddr>,
     /// Reloads run one after the other, so that the file as read last is the one in force.
-    turn: tokio::sync::Mutex<()>,
+    in_force: tokio::sync::Mutex<Outline>,
     history: Mutex<History>,
 }
 
 impl Reloader {
-    pub fn new(file: Option<PathBuf>, admin_address: Option<SocketAddr>) -> Reloader {
+    pub fn new(configuration: Option<(Source, Outline)>, admin_address: Option<SocketAddr>) -> Reloader {
         let loaded_at = SystemTime::now();
         let history = History { succeeded: 0, failed: 0, last_failed: false, needs_restart: Vec::new(), loaded_at };
-        Reloader { file, admin_address, turn: tokio::sync::Mutex::new(()), history: Mutex::new(history) }
+        let (source, outline) = configuration.unzip();
+        Reloader { source, admin_address, in_force: outline.unwrap_or_default().into(), history: Mutex::new(history) }
     }
 
     pub fn history(&self) -> History {
         lock(&self.history).clone()
     }
 
-    pub async fn reload(&self, node: &Node, guard: &Guard) -> Result<Reloaded, String> {
-        let file = self.file.as_deref().ok_or("this relay was not started from a configuration file")?;
-        let _turn = self.turn.lock().await;
+    pub async fn reload(&self, node: &Node, guard: &Guard, is_forced: bool) -> Result<Reloaded, String> {
+        let source = self.source.as_ref().ok_or("this relay was not started from a configuration file")?;
+        let mut in_force = self.in_force.lock().await;
         let start = Instant::now();
-        let outcome = self.apply(file, node, guard, false).await;
+        let outcome = self.apply(source, &mut in_force, node, guard, is_forced).await;
         let mut history = lock(&self.history);
         history.last_failed = outcome.is_err();
         match &outcome {
@@ -65,7 +67,7 @@ impl Reloader {
                 history.loaded_at = SystemTime::now();
                 history.needs_restart.clone_from(needs_restart);
                 let milliseconds = start.elapsed().as_millis() as u64;
-                tracing::info!(file = %file.display(), milliseconds, "configuration reloaded");
+                tracing::info!(file = %source.path.display(), milliseconds, "configuration reloaded");
                 for setting in needs_restart {
                     tracing::warn!("the change to {setting} needs a restart; until then the old value holds");
                 }
@@ -78,17 +80,33 @@ impl Reloader {
         outcome.map_err(|cause| cause.to_string())
     }
 
-    async fn apply(&self, file: &Path, node: &Node, guard: &Guard, is_forced: bool) -> Result<Reloaded, Failure> {
-        let file = file.to_owned();
-        let config = tokio::task::spawn_blocking(move || config::load(&file)).await??;
+    async fn apply(
+        &self,
+        source: &Source,
+        in_force: &mut Outline,
+        node: &Node,
+        guard: &Guard,
+        is_forced: bool,
+    ) -> Result<Reloaded, Failure> {
+        let source = source.clone();
+        let config = tokio::task::spawn_blocking(move || source.load()).await??;
         let reload = node.reload(config.settings, is_forced).await?;
-        let (mut needs_restart, about_tables) = (reload.needs_restart, reload.about_tables);
+        let mut needs_restart = reload.needs_restart;
+        let mut changes = config.outline.changes_since(in_force);
+        *in_force = config.outline;
+        if changes.is_empty() {
+            changes.push("no setting has changed".into());
+        }
+        changes.iter().for_each(|change| tracing::info!("reload: {change}"));
+        changes.extend(reload.about_tables);
+        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let (address, token) = config.admin.map(|admin| (admin.address, admin.token)).unzip();
         if address != self.admin_address {
             needs_restart.push("admin.address");
         }
         guard.set_token(token.flatten());
-        Ok(Reloaded { needs_restart: needs_restart.into_iter().map(String::from).collect(), changes: about_tables })
+        let needs_restart = needs_restart.into_iter().map(String::from).collect();
+        Ok(Reloaded { needs_restart, changes, warnings: config.warnings })
     }
 }
 

@@ -121,8 +121,10 @@ async fn carry_out(admin: &Admin, route: Route, query: Query<'_>, caller: &Calle
         Route::Capture => capture::start(node, query, caller).await,
         Route::Refused => capture::refused::show(node, query, caller).await,
         Route::Reload => {
-            tracing::info!(caller = %caller.remote, "reload requested");
-            let reloaded = admin.reload().await.map_err(|cause| Failure(StatusCode::UNPROCESSABLE_ENTITY, cause))?;
+            let is_forced = query.get("force").is_some_and(|value| value == "true" || value == "1");
+            tracing::info!(caller = %caller.remote, forced = is_forced, "reload requested");
+            let reloaded =
+                admin.reload(is_forced).await.map_err(|cause| Failure(StatusCode::UNPROCESSABLE_ENTITY, cause))?;
             Ok(reply::json(StatusCode::OK, &reloaded))
         }
         Route::Drain => change::set_draining(node, query, caller, true),

@@ -45,6 +45,9 @@ pub struct TableStatus {
     pub bytes: u64,
     pub age_seconds: f64,
     pub stale: bool,
+    /// Rows whose users get 3002.
+    #[serde(default)]
+    pub unusable_rows: u64,
     pub hits: u64,
     pub misses: u64,
 }
@@ -91,6 +94,7 @@ impl Snapshot {
                 break (settings, tables, workers);
             }
         };
+        let targets = settings.relay.targets();
         let tables = settings.tables.iter().zip(tables).enumerate().map(|(index, (location, table))| {
             let lookups = || workers.iter().filter_map(|worker| worker.lookups.get(index));
             TableStatus {
@@ -98,6 +102,7 @@ impl Snapshot {
                 rows: table.rows(),
                 bytes: table.memory_bytes(),
                 age_seconds: table.updated_at().elapsed().unwrap_or_default().as_secs_f64(),
+                unusable_rows: table.unroutable_rows(&targets),
                 stale: !table.is_complete(),
                 hits: lookups().map(|lookups| lookups.hits).sum(),
                 misses: lookups().map(|lookups| lookups.misses).sum(),

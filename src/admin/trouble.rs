@@ -60,6 +60,7 @@ fn table_trouble(table: &TableStatus) -> Option<String> {
         (true, 0) => "is not loaded",
         (true, _) => "cannot follow its source",
         (false, 0) => "is empty",
+        (false, _) if table.unusable_rows > 0 => &format!("has {} rows whose users get 3002", table.unusable_rows),
         (false, _) => return None,
     };
     Some(format!("the table {} {state}", table.name))

@@ -2,10 +2,10 @@
 
 use std::error::Error;
 use std::io::Write;
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::check::load_tables;
+use super::configuration::ConfigArgs;
 use super::runtime::block_on;
 use crate::config;
 use crate::net::{Discovery, Settings};
@@ -24,15 +24,14 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// The configuration file
-    #[arg(long, short, value_name = "FILE")]
-    config: PathBuf,
+    #[command(flatten)]
+    config: ConfigArgs,
     /// A public identity (sip: or tel:), a private one (user@realm), an IMSI or a telephone number
     identity: String,
 }
 
 pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
-    let settings = config::load(&args.config)?.settings;
+    let settings = config::Source::from(args.config).load()?.settings;
     let tables = load_tables(&settings)?;
     let settings = block_on(async { Ok(Discovery::start(settings, None).await.settings()) })?;
     let (sought, mut canonical) = (Sought::new(&args.identity), Vec::new());

@@ -3,6 +3,7 @@
 mod admin;
 mod bench;
 mod check;
+mod configuration;
 mod demo;
 mod explain;
 mod hss;

@@ -1,13 +1,13 @@
 //! `diagate run`: the relay, as a service.
 
 use std::error::Error;
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
+use super::configuration::ConfigArgs;
 use super::logging::{LogFormat, start_logging};
 use super::runtime::{Interrupts, block_on};
 use crate::admin::{self, Admin};
@@ -24,9 +24,8 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// The configuration file
-    #[arg(long, short, value_name = "FILE")]
-    config: PathBuf,
+    #[command(flatten)]
+    config: ConfigArgs,
     /// The form of the log, which goes to standard error
     #[arg(long, value_name = "FORMAT", env = "DIAGATE_LOG_FORMAT", default_value = "text")]
     log_format: LogFormat,
@@ -37,20 +36,20 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
     start_logging(args.log_format, args.log_level);
-    block_on(serve(args.config))
+    block_on(serve(args.config.into()))
 }
 
-async fn serve(file: PathBuf) -> Result<ExitCode, Box<dyn Error>> {
+async fn serve(source: config::Source) -> Result<ExitCode, Box<dyn Error>> {
     // Before the tables load, since SIGHUP would otherwise end the process.
     let (mut hangups, mut interrupts) = (signal(SignalKind::hangup())?, Interrupts::new()?);
-    let config = config::load(&file)?;
-    super::check::warnings(&config).into_iter().for_each(|warning| tracing::warn!("{warning}"));
+    let config = source.load()?;
+    config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let node = tokio::select! {
         node = Node::start(config.settings) => node.map_err(|error| error.for_log())?,
         () = interrupts.next() => return Ok(ExitCode::SUCCESS),
     };
     let (address, token) = config.admin.map(|admin| (admin.address, admin.token)).unzip();
-    let options = admin::Options { address, token: token.flatten(), config_file: Some(file) };
+    let options = admin::Options { address, token: token.flatten(), configuration: Some((source, config.outline)) };
     let admin = Admin::start(node.clone(), options).await?;
     for address in node.addresses() {
         tracing::info!(%address, "listening");
@@ -61,7 +60,7 @@ async fn serve(file: PathBuf) -> Result<ExitCode, Box<dyn Error>> {
     let reloads = async {
         while hangups.recv().await.is_some() {
             // It logs and counts its own failure.
-            admin.reload().await.ok();
+            admin.reload(false).await.ok();
         }
     };
     tokio::select! {

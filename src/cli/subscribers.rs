@@ -86,7 +86,7 @@ enum Action {
 
 pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
     start_logging(LogFormat::Text, LevelFilter::INFO);
-    let settings = config::load(&args.config)?.settings;
+    let settings = config::Source::file(&args.config).load()?.settings;
     let location = choose_table(args.redis.as_deref(), &settings)?;
     let Location::Redis(address) = &location else {
         return Err("--redis takes a URL that starts with redis:// or rediss://".into());

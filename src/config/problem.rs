@@ -2,10 +2,10 @@
 
 use std::fmt::Display;
 use std::ops::Range;
-use std::path::Path;
 
 use toml::Spanned;
 
+use super::Source;
 use crate::nearest::suggest;
 
 /// File, line, cause and remedy, ready to print.
@@ -14,6 +14,7 @@ use crate::nearest::suggest;
 pub struct Error(String);
 
 const LONGEST_QUOTE: usize = 200;
+const FREEDIAMETER_KEYS: [&str; 6] = ["Identity", "Realm", "ListenOn", "TLS_Cred", "LoadExtension", "ConnectPeer"];
 
 #[derive(Debug)]
 pub(super) struct Problem {
@@ -26,28 +27,55 @@ impl Problem {
         Problem { span: Some(value.span()), message: message.to_string() }
     }
 
-    pub fn general(message: impl Display) -> Problem {
-        Problem { span: None, message: message.to_string() }
+    pub fn within(span: Option<Range<usize>>, message: impl Display) -> Problem {
+        Problem { span, message: message.to_string() }
     }
 
-    pub fn locate(self, path: &Path, text: &str) -> Error {
-        let Problem { span, message } = self;
-        let Some(before) = span.and_then(|span| text.get(..span.start)) else {
-            return Error(format!("{}: {message}", path.display()));
+    pub fn general(message: impl Display) -> Problem {
+        Problem::within(None, message)
+    }
+
+    pub fn of_syntax(error: toml::de::Error, text: &str) -> Problem {
+        let is_theirs = |line: &str| {
+            let key = line.split('=').next().unwrap_or_default().trim();
+            line.contains(';') && FREEDIAMETER_KEYS.iter().any(|theirs| key.eq_ignore_ascii_case(theirs))
         };
-        let number = before.matches('\n').count() + 1;
-        let line = text.lines().nth(number - 1).unwrap_or_default().trim();
-        let mut shown = format!("{}:{number}: {message}", path.display());
-        if !line.is_empty() && !may_hold_a_secret(line) {
+        if text.lines().any(is_theirs) {
+            let remedy = "`diagate init` writes one to start from, and docs/freediameter.md translates each setting";
+            return Problem::general(format!("this is a configuration for freeDiameter, not for diagate; {remedy}"));
+        }
+        error.into()
+    }
+
+    /// Quotes the line too.
+    pub fn locate(self, source: &Source, text: &str) -> Error {
+        let mut shown = self.in_one_line(source, text);
+        let number = self.line_number(text);
+        let line = number.and_then(|number| text.lines().nth(number - 1)).unwrap_or_default().trim();
+        if let Some(number) = number.filter(|_| !line.is_empty() && !may_hold_a_secret(line)) {
             let quote: String = line.chars().filter(|c| !c.is_control()).take(LONGEST_QUOTE).collect();
             shown += &format!("\n  {number} | {quote}");
         }
         Error(shown)
     }
+
+    pub fn in_one_line(&self, source: &Source, text: &str) -> String {
+        let (path, message) = (source.path.display(), &self.message);
+        let past_the_end = self.span.as_ref().and_then(|span| span.start.checked_sub(text.len() + 1));
+        match (past_the_end.and_then(|index| source.overrides.get(index)), self.line_number(text)) {
+            (Some(change), _) => format!("{change}: {message}"),
+            (None, Some(number)) => format!("{path}:{number}: {message}"),
+            (None, None) => format!("{path}: {message}"),
+        }
+    }
+
+    fn line_number(&self, text: &str) -> Option<usize> {
+        Some(text.get(..self.span.as_ref()?.start)?.matches('\n').count() + 1)
+    }
 }
 
 /// Errors go to the log, and a URL's password stands before an `@`.
-fn may_hold_a_secret(line: &str) -> bool {
+pub(super) fn may_hold_a_secret(line: &str) -> bool {
     line.contains("://") && line.contains('@') || line.to_ascii_lowercase().contains("token")
 }
 

@@ -6,14 +6,14 @@ use toml::Spanned;
 
 use super::peers::Peers;
 use super::problem::Problem;
-use super::{AdminSection, Config, rewrite, routes, schema};
+use super::{AdminSection, rewrite, routes, schema};
 use crate::net::transport::{SctpOptions, Tls};
 use crate::overload::PriorityPolicy;
 use crate::{net, relay};
 
 const MIN_TOKEN: usize = 16;
 
-pub(super) fn config(file: schema::File, folder: &Path) -> Result<Config, Problem> {
+pub(super) fn config(file: schema::File, folder: &Path) -> Result<(net::Settings, Option<AdminSection>), Problem> {
     let node = file.node.ok_or_else(|| Problem::general("[node] is missing; add it, with a host and a realm"))?;
     let mut relay = relay::Settings::new(&node.host.get_ref().0, &node.realm.0);
     relay.watchdog = node.watchdog.map_or(relay.watchdog, |period| period.0);
@@ -40,7 +40,7 @@ pub(super) fn config(file: schema::File, folder: &Path) -> Result<Config, Proble
     }
     file.route.into_iter().try_for_each(|route| routes::add(route, &mut settings, folder))?;
     file.rewrite.into_iter().try_for_each(|rule| rewrite::add(rule, &mut settings.relay))?;
-    Ok(Config { settings, admin: file.admin.map(|section| admin(section, folder)).transpose()? })
+    Ok((settings, file.admin.map(|section| admin(section, folder)).transpose()?))
 }
 
 pub(super) fn admin(section: schema::Admin, folder: &Path) -> Result<AdminSection, Problem> {

@@ -11,11 +11,16 @@ const POOL: &str = "[[pool]]\nname = \"east\"\n";
 const SERVER: &str = "[[pool.server]]\nhost = \"hss1\"\naddress = \"tcp://[::1]:3871\"\n";
 
 fn load_bytes(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
+    load_with(bytes, &[])
+}
+
+fn load_with(bytes: impl AsRef<[u8]>, overrides: &[&str]) -> Result<Config, String> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("short.token"), "hunter2\n").unwrap();
     let path = folder.path().join("diagate.toml");
     std::fs::write(&path, bytes).unwrap();
-    load(&path).map_err(|error| error.to_string())
+    let overrides = overrides.iter().map(|text| text.parse().unwrap()).collect();
+    Source { path, overrides }.load().map_err(|error| error.to_string())
 }
 
 /// The rest of the file starts on line 11, inside the server's entry.
@@ -192,7 +197,7 @@ fn every_example_loads_and_is_in_the_reference() {
         files.map(|file| file.unwrap().path()).filter(|path| path.to_string_lossy().ends_with(".toml")).collect();
     assert_eq!(examples.len(), REFERENCE.matches("\n| [").count());
     for path in examples {
-        let settings = load(&path).unwrap().settings;
+        let settings = Source::file(&path).load().unwrap().settings;
         assert!(REFERENCE.contains(&format!("(../config/{})", path.file_name().unwrap().display())));
         for file in settings.tables.iter().filter(|table| table.to_string().ends_with(".csv")) {
             crate::subscribers::Source::inspect(file, &settings.relay.targets()).unwrap();
@@ -255,4 +260,111 @@ fn the_reference_gives_the_true_defaults() {
     assert!(file(true).lines().count() > file(false).lines().count() + 30);
     let [stated, implied] = [true, false].map(|with| format!("{:?}", load_bytes(file(with)).unwrap().settings));
     assert_eq!(stated, implied);
+}
+
+const CLIENT: &str = "[[client]]\nhost = \"cscf.a\"\n";
+const ROUTE: &str = "[[route]]\nrealm = \"ims\"\npool = \"east\"\n";
+
+/// It is 15 lines long.
+fn sound() -> String {
+    format!("{NODE}{LISTEN}{POOL}{SERVER}{CLIENT}{ROUTE}")
+}
+
+#[test]
+fn what_is_valid_but_cannot_be_meant_is_a_warning_with_its_line() {
+    let client =
+        |host: &str, from: &str| format!("[[client]]\nhost = '{host}'\nfrom = [{from}]\n").replace("from = []", "");
+    let route = |realm: &str, keys: &str| format!("[[route]]\nrealm = '{realm}'\npool = 'east'\n{keys}\n");
+    let (cx, sh, both) = ("applications = ['cx']", "applications = ['sh']", "applications = ['sh', 'cx']");
+    let (ten, eleven) = ("'10.0.0.0/8'", "'11.0.0.0/8'");
+    let listen = |address: &str| format!("[[listen]]\naddress = '{address}'\n");
+    for (rest, expected) in [
+        (String::new(), ""),
+        (client("CSCF.a.", ten), ":17: this [[client]] is never used: the earlier one for \"cscf.a\""),
+        (client("*.a", "") + &client("*.b.a", ""), ":20: this [[client]] is never used"),
+        (client("*.b.a", "") + &client("*.a", "") + &client("*", ""), ""),
+        (client("*", ten) + &client("x", ""), ""),
+        (client("*", ten) + &client("x", "'10.1.0.0/16', '11.0.0.0/8'"), ""),
+        (client("*", ten) + &client("x", eleven) + &client("x", "'10.1.0.0/16', '11.0.0.1'"), ":23: this [[client]]"),
+        (route("IMS", cx), ":17: this [[route]] is never used"),
+        (route("*", "") + &route("*.b", "") + &route("a.b", ""), ""),
+        (route("*", cx) + &route("*", both) + &route("*", ""), ""),
+        (route("b", cx) + &route("b", sh) + &route("b", both), ":25: this [[route]]"),
+        (route("b", "clients = ['*.a']") + &route("b", "clients = ['x.a', 'y']") + &route("b", ""), ""),
+        (route("b", "clients = ['*.a']") + &route("b", "clients = ['x.a']"), ":21: this [[route]]"),
+        ("[admin]\naddress = '0.0.0.0:3868'".into(), ":5: [admin] has this port too"),
+        ("[admin]\naddress = '127.0.0.2:3868'".into(), ""),
+        (listen("tcp://[::]:3868"), ":17: tcp://127.0.0.1:3868 has this port too"),
+        (listen("sctp://127.0.0.1:3868") + &listen("tcp://[::1]:3868"), ""),
+        (listen("tcp://[::]:3871"), ":17: hss1 has this address too, so the relay would dial itself"),
+    ] {
+        let warnings = load_bytes(sound() + &rest).unwrap().warnings;
+        assert_eq!(warnings.len(), usize::from(!expected.is_empty()), "{rest}: {warnings:?}");
+        assert!(warnings.concat().contains(expected), "{rest}: {warnings:?}");
+    }
+}
+
+#[test]
+fn an_override_replaces_or_adds_a_key() {
+    let file = sound() + "[[client]]\nhost = 'cscf.a.b'\n";
+    let overrides = [
+        "node.host=7",
+        "node.workers=3",
+        "pool.east.timeout=3s",
+        "pool.EAST.server.hss1.weight=5",
+        "client.cscf.a.b.max_rate=9",
+        "client.0.from=['10.0.0.0/8']",
+        "listen.address=tcp://127.0.0.1:1",
+        "admin.address=127.0.0.1:2",
+        "node.workers=4",
+    ];
+    let Config { settings, admin, .. } = load_with(&file, &overrides).unwrap();
+    let (relay, pool) = (&settings.relay, &settings.relay.pools[0]);
+    assert_eq!((&*relay.host, settings.workers), ("7", 4));
+    assert_eq!((pool.timeout, pool.servers[0].weight), (Duration::from_secs(3), 5));
+    let clients: Vec<_> = relay.clients.iter().map(|client| (client.from.len(), client.max_rate)).collect();
+    assert_eq!(clients, [(1, None), (0, Some(9))]);
+    assert_eq!((settings.listeners[0].address.port(), admin.unwrap().address.port()), (1, 2));
+
+    for (wrong, expected) in [
+        ("node.hots=x", "--set node.hots: unknown key `hots`; did you mean `host`?"),
+        ("node.workers=0", "--set node.workers: this must be a whole number from 1 to 64"),
+        ("client.0.from=['x']", "--set client.0.from: \"x\" is not a network"),
+        ("client.max_rate=1", "--set client.max_rate: there is no such [[client]]"),
+        ("pool.west.timeout=1s", "--set pool.west.timeout: there is no such [[pool]]"),
+        ("pool.1.timeout=1s", "a number from 0 to 0"),
+        ("node.host.x=1", "--set node.host.x: `host` is a value"),
+        ("instance.0.host=x", "--set instance.0.host: the file has no [[instance]]"),
+        ("route.subscribers=redis://:hunter2@", "--set route.subscribers: "),
+    ] {
+        let error = load_with(&file, &["node.realm=x", wrong]).err().expect(wrong);
+        assert!(error.contains(expected) && !error.contains("hunter2"), "{error}");
+    }
+}
+
+#[test]
+fn a_reload_can_say_what_has_changed_without_telling_secrets() {
+    let outline = |text: String| load_bytes(text).unwrap().outline;
+    let old = outline(sound() + "subscribers = 'redis://:hunter2@a'\n[[client]]\nhost = 'b'\n[[client]]\nhost = 'c'\n");
+    let pools = format!("{POOL}timeout = '1s'\n{}{}", SERVER.replace("3871", "3872"), SERVER.replace("hss1", "hss2"));
+    let rest =
+        format!("[[client]]\nhost = 'c'\n{CLIENT}{ROUTE}subscribers = 'redis://:hunter3@a'\n[limits]\nmax_pending = 5");
+    let new = outline(format!("{NODE}{LISTEN}{pools}{rest}"));
+    let expected = [
+        "client.b: removed",
+        "client: the order has changed",
+        "limits.max_pending: was not set, is 5",
+        "pool.east.server.hss1.address: was \"tcp://[::1]:3871\", is \"tcp://[::1]:3872\"",
+        "pool.east.server.hss2: added",
+        "pool.east.timeout: was not set, is \"1s\"",
+        "route.ims.subscribers: changed",
+    ];
+    assert_eq!(new.changes_since(&old), expected);
+    assert!(new.changes_since(&new).is_empty());
+}
+
+#[test]
+fn a_file_of_freediameter_is_named_as_such() {
+    let error = load_bytes("# Ours\nIdentity = \"dra.ims\";\nNo_SCTP;\n").err().unwrap();
+    assert!(error.contains("a configuration for freeDiameter") && error.contains("docs/freediameter.md"), "{error}");
 }

@@ -39,6 +39,12 @@ impl Tie {
     pub fn bits(self) -> u64 {
         self.0.get()
     }
+
+    /// Spread over 64 bits, to stand where a hash of an identity does.
+    #[inline]
+    pub fn key(self) -> u64 {
+        self.bits().wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    }
 }
 
 /// The letter keeps a spreadsheet from taking it for a number.
@@ -135,7 +141,7 @@ mod tests {
     #[test]
     fn a_tie_is_the_same_in_every_release_and_reads_back() {
         let tie = Tie::of(b"imsi:001010000000001");
-        assert_eq!(tie.to_string(), "TIEVALUE");
+        assert_eq!(tie.to_string(), "t69bd524e96");
         assert_eq!(Tie::parse(tie.to_string().as_bytes()), Some(tie));
         assert_eq!(Tie::parse(b"imsi:001010000000001"), Some(tie));
     }

@@ -92,3 +92,30 @@ fn every_command_finds_the_relay_through_the_environment_while_the_file_is_broke
     assert!(run("status").failure().contains("--admin HOST:PORT"));
     run(&format!("restore east --admin {} --token-file admin.token", relay.admin)).success();
 }
+
+#[test]
+fn run_check_and_explain_take_the_environment_and_overrides_that_outlast_a_reload() {
+    let shadowed = "[[client]]\nhost = '*'\n[[client]]\nhost = 'cscf'\n";
+    let port = Port::reserve();
+    let folder = Folder::new(&(east("", &[("hss1", &port)]) + shadowed));
+    let command = |words: &str| {
+        let mut command = folder.command(words);
+        command.env("DIAGATE_CONFIG", "diagate.toml");
+        command
+    };
+    assert!(Process::start(&mut command("explain alice --set route.realm=other")).success().contains("other"));
+    let check = Process::start(&mut command("check"));
+    check.logged("this [[client]] is never used");
+    check.success();
+    assert!(Process::start(&mut command("check --strict")).failure().contains("--strict allows none"));
+    Process::start(&mut command("check --strict --set client.0.host=other")).success();
+
+    let mut run = command("run --set node.host=dra7.example --set pool.east.divert=true");
+    let relay = folder.start_with(&mut run);
+    relay.process.logged("this [[client]] is never used");
+    assert_eq!(relay.order("reload").success(), "reloaded\n  no setting has changed\n");
+    let reloaded = relay.reload(&(east("timeout = '2s'", &[("hss1", &port)]) + shadowed));
+    assert_eq!(reloaded, "reloaded\n  pool.east.timeout: was not set, is \"2s\"\n");
+    relay.process.logged("reload: pool.east.timeout");
+    assert_eq!(relay.dial("cscf").greet().text(ORIGIN_HOST), "dra7.example");
+}

@@ -5,7 +5,7 @@ use crate::routing::rtr;
 use crate::slf::homes;
 
 /// Each relay dials the others. `rest` gives the rest of each one's configuration.
-fn linked<const N: usize>(rest: impl Fn(usize) -> String) -> ([Relay; N], [Port; N]) {
+pub fn linked<const N: usize>(rest: impl Fn(usize) -> String) -> ([Relay; N], [Port; N]) {
     let (ports, name) = ([(); N].map(|()| Port::reserve()), |index| host(&format!("dra{}", index + 1)));
     let relays = std::array::from_fn(|own| {
         let link = |other| {

@@ -14,4 +14,5 @@ mod peers;
 mod routing;
 mod signals;
 mod slf;
+mod subscribers;
 mod transport;

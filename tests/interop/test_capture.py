@@ -21,10 +21,12 @@ KEY = b"the-secret-key-0"
 
 def read(lab: Lab, file: str, *names: str) -> list[Fields]:
     """These fields of each packet. Two passes let a request point to its answer."""
-    options = [f"-e{name}" for name in (*COMPLAINTS, *names)]
+    options = [f"-e{name}" for name in dict.fromkeys((*COMPLAINTS, "frame.comment", *names))]
     output = lab.run("tshark", "-2", "-n", "-r", file, "-T", "json", *options)
     packets: list[Fields] = [packet["_source"]["layers"] for packet in json.loads(output)]
-    assert not [packet for packet in packets if any(name in packet for name in COMPLAINTS)]
+    for packet in packets:
+        # Wireshark lists a packet's comment among its findings.
+        assert [text for name in COMPLAINTS for text in packet.pop(name, [])] == packet["frame.comment"]
     return packets
 
 

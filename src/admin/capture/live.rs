@@ -19,6 +19,7 @@ use crate::admin::server::Caller;
 use crate::net::{Copies, Node};
 use crate::relay::capture::{Filter, Packet, Way};
 use crate::rewrite::command_codes;
+use crate::subscribers::Sought;
 use crate::time::Time;
 use crate::wire::name;
 
@@ -62,7 +63,7 @@ fn filter(query: Query) -> Result<Filter, Failure> {
         Some("true") => true,
         Some(_) => return Err(bad_request("failures must be true or false")),
     };
-    Ok(Filter { user: given("user")?.map(|user| Node::user_filter(&user)), peer, commands, only_failures })
+    Ok(Filter { user: given("user")?.map(|user| Sought::new(&user)), peer, commands, only_failures })
 }
 
 struct Recording {

@@ -158,6 +158,7 @@ fn tables(sheet: &Sheet, snapshot: &Snapshot) {
         sheet.count(&LOOKUPS, [name, "hit"], table.hits);
         sheet.count(&LOOKUPS, [name, "miss"], table.misses);
         sheet.gauge(&TABLE_ROWS, [name], table.rows as f64);
+        sheet.gauge(&TABLE_UNUSABLE, [name], table.unusable_rows as f64);
         sheet.gauge(&TABLE_BYTES, [name], table.bytes as f64);
         sheet.gauge(&TABLE_AGE, [name], table.age_seconds);
         sheet.gauge(&TABLE_STALE, [name], table.stale);

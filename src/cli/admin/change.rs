@@ -20,6 +20,9 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct ReloadArgs {
+    /// Take a table even if it has lost more rows than `max_shrink` allows
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     target: GuardedTarget,
 }
@@ -51,11 +54,13 @@ pub struct ResetArgs {
 }
 
 pub async fn reload(args: ReloadArgs) -> Result<(), Error> {
-    let reloaded: Reloaded = args.target.client()?.call(Method::POST, "/reload", RELOAD_PATIENCE).await?;
+    let path = if args.force { "/reload?force=true" } else { "/reload" };
+    let reloaded: Reloaded = args.target.client()?.call(Method::POST, path, RELOAD_PATIENCE).await?;
     writeln!(stdout(), "reloaded")?;
     for change in reloaded.changes {
         writeln!(stdout(), "  {change}")?;
     }
+    reloaded.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     for setting in reloaded.needs_restart {
         writeln!(stdout(), "the change to {setting} needs a restart; until then the old value holds")?;
     }

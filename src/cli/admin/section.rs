@@ -26,7 +26,7 @@ pub enum Token {
 
 impl Section {
     pub fn of(file: &Path) -> Result<Section, Error> {
-        let fault = match config::load_admin(file) {
+        let fault = match config::Source::file(file).load_admin() {
             Ok(Some(section)) => {
                 return Ok(Section { address: section.address, token: section.token.map(Token::Given) });
             }

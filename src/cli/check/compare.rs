@@ -8,6 +8,7 @@ use crate::net::Settings;
 use crate::subscribers::{Location, TableSettings, compare};
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub struct Args {
     /// Show the users that the configured table adds, removes and moves, compared with this one
     #[arg(long, value_name = "FILE")]

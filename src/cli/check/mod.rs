@@ -4,14 +4,14 @@ mod compare;
 
 use std::error::Error;
 use std::io::Write;
-use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
 use tracing::level_filters::LevelFilter;
 
+use super::configuration::ConfigArgs;
 use super::logging::{LogFormat, start_logging};
-use crate::config::{self, Config};
+use crate::config;
 use crate::net::{Settings, transport};
 use crate::subscribers::{LoadError, Location, Source, Table};
 
@@ -23,9 +23,8 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// The configuration file
-    #[arg(long, short, value_name = "FILE")]
-    config: PathBuf,
+    #[command(flatten)]
+    config: ConfigArgs,
     /// Fail on warnings too
     #[arg(long)]
     strict: bool,
@@ -39,11 +38,11 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
     // For the progress of a long load.
     start_logging(LogFormat::Text, LevelFilter::INFO);
-    let mut config = config::load(&args.config)?;
+    let file = config::Source::from(args.config);
+    let mut config = file.load()?;
     let pair = args.compare.apply(&mut config.settings)?;
     let (settings, mut out) = (&config.settings, std::io::stdout());
-    let (targets, mut warnings) =
-        (settings.relay.targets(), Vec::from_iter(warnings(&config).into_iter().map(String::from)));
+    let (targets, mut warnings) = (settings.relay.targets(), config.warnings);
     for table in settings.tables.iter().filter(|table| !args.skip_redis || matches!(table.location, Location::File(_)))
     {
         let source = Source::inspect(table, &targets)?;
@@ -60,11 +59,11 @@ pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
     warnings.extend(unsupported.map(|error| error.to_string()));
     warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     if args.strict && !warnings.is_empty() {
-        return Err(format!("{}: there are warnings, and --strict allows none", args.config.display()).into());
+        return Err(format!("{}: there are warnings, and --strict allows none", file.path.display()).into());
     }
     let (pools, routes) = (&settings.relay.pools, settings.relay.routes.len());
     let servers: usize = pools.iter().map(|pool| pool.servers.len()).sum();
-    writeln!(out, "{}: ok (pools: {}, servers: {servers}, routes: {routes})", args.config.display(), pools.len())?;
+    writeln!(out, "{}: ok (pools: {}, servers: {servers}, routes: {routes})", file.path.display(), pools.len())?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -76,14 +75,4 @@ pub fn load_tables(settings: &Settings) -> Result<Vec<Arc<Table>>, LoadError> {
         source.check_loaded().map(|()| source.table())
     };
     settings.tables.iter().map(load).collect()
-}
-
-/// What is valid, but unlikely to be meant.
-pub fn warnings(config: &Config) -> Vec<&'static str> {
-    let relay = &config.settings.relay;
-    let doubts = [
-        (relay.clients.is_empty(), "there is no [[client]], so every CSCF is refused with 3010"),
-        (relay.routes.is_empty(), "there is no [[route]], so only requests that name a peer are relayed"),
-    ];
-    doubts.into_iter().filter_map(|(applies, warning)| applies.then_some(warning)).collect()
 }

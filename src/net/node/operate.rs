@@ -13,7 +13,7 @@ use crate::relay::Traces;
 use crate::relay::capture::{Filter, MAX_CAPTURES};
 use crate::relay::incidents::{Incident, IncidentsSnapshot};
 use crate::relay::snapshot::{TraceEvent, WaySnapshot, WorkerSnapshot};
-use crate::subscribers::Identity;
+use crate::subscribers::Sought;
 use crate::time::Time;
 
 const TRACE_BACKLOG: usize = 1024;
@@ -58,7 +58,7 @@ impl Node {
         let (sink, events) = mpsc::channel(TRACE_BACKLOG);
         let slot = self.change_traces(|traces, sinks| {
             let slot = sinks.iter().position(Option::is_none)?;
-            follow(traces, slot, identity);
+            traces.set(slot, Some(Sought::new(identity)));
             sinks[slot] = Some(sink.clone());
             Some(slot)
         });
@@ -71,13 +71,6 @@ impl Node {
             });
         });
         Ok(events)
-    }
-
-    /// For [`Filter::user`].
-    pub fn user_filter(identity: &str) -> Traces {
-        let mut traces = Traces::default();
-        follow(&mut traces, 0, identity);
-        traces
     }
 
     /// Returns once every worker is copying. That lasts until `end`, or until the result is dropped.
@@ -120,11 +113,4 @@ impl Node {
         self.0.control.inboxes.iter().for_each(|inbox| inbox.send(Command::Traces(traces.clone(), sinks.clone())));
         result
     }
-}
-
-/// `identity` is as an operator has typed it, for a trace or a capture.
-fn follow(traces: &mut Traces, slot: usize, identity: &str) {
-    let mut canonical = Vec::new();
-    Identity::from_text(identity).write_canonical(&mut canonical);
-    traces.set(slot, Some(canonical));
 }

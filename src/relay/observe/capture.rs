@@ -7,11 +7,12 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use super::trace::Traces;
+use super::trace;
 use crate::relay::peers::connection::{Connection, Peer};
 use crate::relay::plan::Plan;
 use crate::relay::request::ticket::{Request, Ticket};
 use crate::relay::turn::Turn;
+use crate::subscribers::Sought;
 use crate::time::Time;
 use crate::wire::codes::{application, avp, command};
 use crate::wire::{AnswerScan, Avps, HEADER_LEN, Header, frame_length, name};
@@ -24,7 +25,7 @@ const MAX_COPY: usize = 255 << 10;
 /// A transaction is captured if it passes every part.
 #[derive(Clone, Debug, Default)]
 pub struct Filter {
-    pub user: Option<Traces>,
+    pub user: Option<Sought>,
     /// A name, a pattern or an IP address.
     pub peer: Option<String>,
     /// Empty for all.
@@ -215,7 +216,10 @@ pub fn begin(turn: &mut Turn, connection: &Connection, request: &mut Request, sc
     let (taps, Request { message, scan, ticket, .. }) = (&mut turn.observer.taps, request);
     for Tap { slot, filter, .. } in &taps.all {
         let is_wanted = filter.has_command(message)
-            && filter.user.as_ref().is_none_or(|user| user.matching(ticket.kind, message, scan, scratch) != 0);
+            && filter
+                .user
+                .as_ref()
+                .is_none_or(|user| trace::is_about(user, turn.plan, ticket.kind, message, scan, scratch));
         ticket.tag.slots |= u8::from(is_wanted) << slot;
     }
     taps.serial = taps.serial.wrapping_add(1);

@@ -50,6 +50,8 @@ labels! {
         RedirectFailed = "redirect_failed",
         /// The user is not in a subscriber table that may be out of date.
         TableUnavailable = "table_unavailable",
+        /// The user's row names a target that is not configured, or cannot be read.
+        UnusableRow = "unusable_row",
         RealmNotServed = "realm_not_served",
         ApplicationNotServed = "application_not_served",
         NoRealm = "no_realm",

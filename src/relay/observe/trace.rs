@@ -3,48 +3,58 @@
 use crate::relay::observe::snapshot::TraceEvent;
 use crate::relay::observe::stats::Reason;
 use crate::relay::peers::connection::Peer;
-use crate::relay::plan::Target;
+use crate::relay::plan::{Plan, Target};
 use crate::relay::request::ticket::{Ticket, Verdict};
 use crate::relay::turn::Turn;
 use crate::routing::identities;
+use crate::subscribers::Sought;
 use crate::wire::{Kind, Outcome, RequestScan};
 
 /// One bit each in a ticket.
 pub const MAX_TRACES: usize = 8;
 
-/// The canonical identities that are followed, each in its trace's slot.
+/// The users who are followed, each in its trace's slot.
 #[derive(Clone, Debug, Default)]
 pub struct Traces {
-    identities: Vec<(usize, Vec<u8>)>,
+    users: Vec<(usize, Sought)>,
 }
 
 impl Traces {
     /// `slot` is below [`MAX_TRACES`]. `None` frees it.
-    pub fn set(&mut self, slot: usize, canonical: Option<Vec<u8>>) {
-        self.identities.retain(|(used, _)| *used != slot);
-        self.identities.extend(canonical.map(|canonical| (slot, canonical)));
+    pub fn set(&mut self, slot: usize, user: Option<Sought>) {
+        self.users.retain(|(used, _)| *used != slot);
+        self.users.extend(user.map(|user| (slot, user)));
     }
 
     #[inline]
     pub(crate) fn is_active(&self) -> bool {
-        !self.identities.is_empty()
+        !self.users.is_empty()
     }
 
-    /// A bit for each slot that follows one of the request's identities.
+    /// A bit for each slot that follows the request's user.
     #[cold]
-    pub(crate) fn matching(&self, kind: Kind, message: &[u8], scan: &RequestScan, scratch: &mut Vec<u8>) -> u8 {
-        let mut slots = 0;
-        for identity in identities::all(kind, message, scan) {
-            scratch.clear();
-            identity.write_canonical(scratch);
-            slots = self
-                .identities
-                .iter()
-                .filter(|(_, own)| own == scratch)
-                .fold(slots, |slots, (slot, _)| slots | 1 << slot);
-        }
-        slots
+    pub(crate) fn matching(
+        &self,
+        plan: &Plan,
+        kind: Kind,
+        message: &[u8],
+        scan: &RequestScan,
+        scratch: &mut Vec<u8>,
+    ) -> u8 {
+        let following = self.users.iter().filter(|(_, user)| is_about(user, plan, kind, message, scan, scratch));
+        following.fold(0, |slots, (slot, _)| slots | 1 << slot)
     }
+}
+
+pub(super) fn is_about(
+    user: &Sought,
+    plan: &Plan,
+    kind: Kind,
+    message: &[u8],
+    scan: &RequestScan,
+    scratch: &mut Vec<u8>,
+) -> bool {
+    identities::all(kind, message, scan).any(|identity| user.matches(identity, &plan.tables, scratch))
 }
 
 /// The request has ended. `sender` is who sent it, and `rewrites` counts the changes to its answer.

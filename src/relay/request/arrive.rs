@@ -14,7 +14,7 @@ use crate::relay::peers::connection::{Address, ConnectionId, Connections, Peer};
 use crate::relay::plan::Plan;
 use crate::relay::turn::Turn;
 use crate::routing::identities;
-use crate::subscribers::Found;
+use crate::subscribers::{Found, Tie};
 use crate::wire::codes::feature;
 use crate::wire::{BadAvp, Direction, Header, Kind, RequestScan};
 
@@ -71,7 +71,11 @@ impl Arrival {
             kind: self.kind,
             direction: Direction::of(&Header::of(message)),
             user: self.user,
-            traces: if traces.is_active() { traces.matching(self.kind, message, &self.scan, scratch) } else { 0 },
+            traces: if traces.is_active() {
+                traces.matching(turn.plan, self.kind, message, &self.scan, scratch)
+            } else {
+                0
+            },
             ..Ticket::default()
         };
         Request { message, route_record: &peer.route_record, scan: &self.scan, ticket }
@@ -91,10 +95,13 @@ pub fn classify(turn: &mut Turn, request: &mut Request, peer: &Peer, row: Option
     let mut marks = own.with(row.and_then(|row| row.priority));
     let (mut stage, mut progress) = (Stage::New, Progress::default());
     if let Some(user) = ticket.user {
+        // Under both keys, so that the mark outlasts a change of the table.
+        let tie = ticket.tie.map(Tie::key);
         if marks.emergency {
-            users.mark_emergency(user, policy.emergency_memory, turn.now);
+            tie.into_iter().chain([user]).for_each(|key| users.mark_emergency(key, policy.emergency_memory, turn.now));
         }
-        marks.emergency |= users.is_in_emergency(user, turn.now);
+        marks.emergency |=
+            users.is_in_emergency(user, turn.now) || tie.is_some_and(|tie| users.is_in_emergency(tie, turn.now));
         (stage, progress) = users.begin_step(user, rule, turn.now);
     }
     let mut level = policy.level(marks, rule);

@@ -309,7 +309,7 @@ impl Chooser<'_, '_> {
         (pool.settings.balance == Balance::Identity).then(|| {
             let session = || Identity::Private(request.scan.session_id.of(request.message));
             let identity = identities::all(request.ticket.kind, request.message, request.scan).next();
-            rendezvous::user_key(identity.unwrap_or_else(session), None, self.scratch)
+            rendezvous::user_key(identity.unwrap_or_else(session), request.ticket.tie, self.scratch)
         })
     }
 

@@ -17,6 +17,8 @@ use crate::wire::{Avps, Header, Writer};
 const USER: u8 = 1;
 /// The limit in four bytes, and the server's name.
 const LIMIT: u8 = 2;
+/// The key of a tie in eight bytes: its subscriber is in an emergency.
+const TIE: u8 = 3;
 const EMERGENCY: u8 = u8::MAX;
 /// Longer identities are not passed on, and a watchdog stays below the least `max_message`, which is 4 KiB.
 const MAX_IDENTITY: usize = 256;
@@ -34,6 +36,11 @@ pub fn write(out: &mut Vec<u8>, note: Note, request: &Request) {
         Note::Step(progress) if progress.has_next() => progress.to_byte(),
         Note::Step(_) => return,
     };
+    if let Some(tie) = request.ticket.tie.filter(|_| news == EMERGENCY) {
+        let mut data = [TIE; 9];
+        data[1..].copy_from_slice(&tie.key().to_be_bytes());
+        Writer::new(out).bytes(avp::PROXY_STATE, &data);
+    }
     let identity = identities::user(request.ticket.kind, request.message, request.scan);
     if let Some(identity) = identity.filter(|identity| identity.len() <= MAX_IDENTITY) {
         let data = &mut [0; 2 + MAX_IDENTITY][..2 + identity.len()];
@@ -75,11 +82,11 @@ pub fn read(turn: &Turn, peer: &Peer, message: &[u8]) {
         return;
     }
     let (plan, users) = (turn.plan, &turn.plan.shared.users);
+    let mark_emergency = |key| users.mark_emergency(key, plan.settings.priority.emergency_memory, turn.now);
     for note in Avps::of(message).every(avp::PROXY_STATE) {
         match note.data {
-            [USER, EMERGENCY, identity @ ..] => {
-                users.mark_emergency(plan.hash(identity), plan.settings.priority.emergency_memory, turn.now);
-            }
+            [USER, EMERGENCY, identity @ ..] => mark_emergency(plan.hash(identity)),
+            [TIE, key @ ..] => key.try_into().map(u64::from_be_bytes).into_iter().for_each(mark_emergency),
             [USER, step, identity @ ..] => users.finish_step(plan.hash(identity), Progress::from_byte(*step), turn.now),
             // The instance whose name sorts first leads, so no two follow each other.
             &[LIMIT, a, b, c, d, ref name @ ..] if peer.name < plan.settings.host.to_ascii_lowercase() => {

@@ -107,6 +107,7 @@ fn outcome(reason: Reason, ticket: &Ticket, header: Header) -> Outcome {
         | Reason::NoServer
         | Reason::HostUnreachable
         | Reason::TableUnavailable
+        | Reason::UnusableRow
         | Reason::BadAnswer
         | Reason::RedirectFailed => ticket.sender.refusal_code.map_or(result::UNABLE_TO_DELIVER, u32::from),
         Reason::Disconnecting => ticket.sender.refusal_code.map_or(result::TOO_BUSY, u32::from),
@@ -142,6 +143,7 @@ fn explanation(reason: Reason) -> &'static str {
         Reason::BadAnswer => "the answer had an invalid AVP length",
         Reason::RedirectFailed => "redirected to no configured server, or too often",
         Reason::TableUnavailable => "the subscriber store is unavailable",
+        Reason::UnusableRow => "the user's row names no configured server",
         Reason::RealmNotServed => "no route for the Destination-Realm",
         Reason::ApplicationNotServed => "no server for this application",
         Reason::NoRealm => "a Destination-Host needs a Destination-Realm",

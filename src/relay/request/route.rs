@@ -64,6 +64,7 @@ impl Router {
         routing: &Routing,
     ) -> (Option<Found>, Result<(), Reason>) {
         let row = self.look_up(turn, request, routing);
+        request.ticket.tie = row.and_then(|row| row.tie);
         request.ticket.generation = turn.plan.generation;
         match check(turn.plan, request) {
             Ok(()) => (row, self.set_target(turn.plan, request, routing.route, row)),
@@ -189,7 +190,7 @@ fn by_realm(
     ticket.route = Some(index as u16);
     let otherwise = plan.route_pools[index].map(Target::Pool);
     Ok(match (row, table_of(plan, route)) {
-        (Some(row), _) => plan.target_of(index, row).ok_or(Reason::TableUnavailable)?,
+        (Some(row), _) => plan.target_of(index, row).ok_or(Reason::UnusableRow)?,
         (None, None) => otherwise.ok_or(Reason::NoServer)?,
         (None, Some(_)) if ticket.user.is_none() => {
             otherwise.filter(|_| !ticket.kind.is_cx() && !ticket.kind.is_sh()).ok_or(Reason::NoIdentity)?

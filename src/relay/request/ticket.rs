@@ -12,6 +12,7 @@ use crate::relay::observe::stats::Reason;
 use crate::relay::peers::connection::{Address, Profile, Role};
 use crate::relay::plan::Target;
 use crate::routing::{PoolId, ServerId, ServerList, Sort};
+use crate::subscribers::Tie;
 use crate::time::Time;
 use crate::wire::{Avps, Direction, Kind, Outcome, RequestScan, same_identity};
 
@@ -38,6 +39,8 @@ pub struct Ticket {
 
     /// A hash of the user's identity.
     pub user: Option<u64>,
+    /// From the user's row: what all their identities have in common.
+    pub tie: Option<Tie>,
     pub progress: Progress,
     pub lane: Lane,
     pub protected: bool,

@@ -1,12 +1,15 @@
 //! Loading, memory and lookups of large subscriber tables.
 //!
-//! `cargo bench --bench table` takes 1, 5 and 50 million identities; `-- 1 5` takes those sizes only.
+//! `cargo bench --bench table` takes 1, 5 and 50 million identities; `-- 1 5` takes those sizes only. It needs
+//! redis-server.
 
-#[path = "../tests/core/rig.rs"]
+#[path = "../../tests/core/rig.rs"]
 mod rig;
+mod store;
 
 use std::hint::black_box;
 use std::io::{BufWriter, Write};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -14,11 +17,14 @@ use diagate::internals::subscribers::{Identity, Key, Location, Scratch, Source, 
 use diagate::internals::wire::Avps;
 use diagate::internals::wire::codes::{avp, result};
 use rig::{REALM, Rig};
+use tempfile::NamedTempFile;
 
 /// Ten digits make the identities 30 and 34 characters long.
 const FIRST_USER: u32 = 1_000_000_000;
 /// As many requests as the relay takes at once.
 const GROUP: usize = 32;
+/// Redis takes about 100 bytes a row, and as much again for a tie.
+const MOST_IN_REDIS: u32 = 10_000_000;
 const ROUNDS: usize = 20_000;
 
 fn main() {
@@ -26,8 +32,18 @@ fn main() {
     if millions.is_empty() {
         millions = vec![1, 5, 50];
     }
-    println!("identities    rows/s  bytes each  at the peak  ns/lookup  ns/request: no table  with it  ratio");
-    millions.into_iter().for_each(|millions| measure(millions * 1_000_000));
+    let sizes = || millions.iter().map(|millions| millions * 1_000_000);
+    println!(
+        "layout  identities  identities/s  bytes each  at the peak  ns/lookup  ns/request: no table  with it  ratio"
+    );
+    sizes().for_each(|identities| [Layout::Narrow, Layout::Wide].into_iter().for_each(|it| measure(it, identities)));
+    println!("\nlayout  identities  {}", store::HEADING);
+    for identities in sizes().filter(|&identities| identities <= MOST_IN_REDIS) {
+        for layout in [Layout::Narrow, Layout::Wide] {
+            let figures = store::measure(layout.write(identities).0.path(), identities, &rig::settings().targets());
+            println!("{:<6}  {identities:>10}  {figures}", layout.name());
+        }
+    }
     println!("\nwildcard rows  ns/lookup: own fixed text  same fixed text");
     for rows in [10, 1_000, 100_000] {
         let own = wildcard_lookup(rows, |n| format!("sip:pbx{n}-![0-9]+!@{REALM}"));
@@ -36,13 +52,38 @@ fn main() {
     }
 }
 
-fn measure(identities: u32) {
-    let file = tempfile::NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let (mut out, users) = (BufWriter::new(file.as_file()), FIRST_USER..FIRST_USER + identities / 2);
-    writeln!(out, "identity,target,priority").unwrap();
-    users.clone().for_each(|n| writeln!(out, "user{n}@{REALM},east,\nsip:user{n}@{REALM},east,").unwrap());
-    out.flush().unwrap();
+#[derive(Clone, Copy)]
+enum Layout {
+    /// An IMPI and an IMPU for each user, in a row each.
+    Narrow,
+    /// A row for each user, which ties an IMSI, an MSISDN, an IMPI and an IMPU.
+    Wide,
+}
 
+impl Layout {
+    fn name(self) -> &'static str {
+        ["narrow", "wide"][self as usize]
+    }
+
+    /// Gives the users' numbers too.
+    fn write(self, identities: u32) -> (NamedTempFile, Range<u32>) {
+        let file = NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let (header, per_user) = [("identity,target,priority", 2), ("imsi,msisdn,impi,impu,target", 4)][self as usize];
+        let (mut out, users) = (BufWriter::new(file.as_file()), FIRST_USER..FIRST_USER + identities / per_user);
+        writeln!(out, "{header}").unwrap();
+        for n in users.clone() {
+            match self {
+                Layout::Narrow => writeln!(out, "user{n}@{REALM},east,\nsip:user{n}@{REALM},east,").unwrap(),
+                Layout::Wide => writeln!(out, "26201{n},49{n},user{n}@{REALM},sip:user{n}@{REALM},east").unwrap(),
+            }
+        }
+        out.into_inner().unwrap();
+        (file, users)
+    }
+}
+
+fn measure(layout: Layout, identities: u32) {
+    let (file, users) = layout.write(identities);
     // Resets the peak.
     std::fs::write("/proc/self/clear_refs", "5").unwrap();
     let (before, started) = (memory("VmRSS"), Instant::now());
@@ -56,7 +97,8 @@ fn measure(identities: u32) {
     let [without, with] = relaying(table, users);
     let ratio = with / without;
     println!(
-        "{identities:>10}  {rate:>8.0}  {resident:>10.1}  {peak:>11.1}  {lookup:>9.0}  {without:>20.0}  {with:>7.0}  {ratio:>5.2}"
+        "{:<6}  {identities:>10}  {rate:>12.0}  {resident:>10.1}  {peak:>11.1}  {lookup:>9.0}  {without:>20.0}  {with:>7.0}  {ratio:>5.2}",
+        layout.name()
     );
 }
 
@@ -86,7 +128,7 @@ fn lookup(table: &Table, draw: impl Fn() -> String) -> f64 {
 }
 
 /// UARs of random users through the relay without sockets, in turn without the table and with it.
-fn relaying(table: Arc<Table>, users: std::ops::Range<u32>) -> [f64; 2] {
+fn relaying(table: Arc<Table>, users: Range<u32>) -> [f64; 2] {
     let mut located = rig::settings();
     (located.routes[0].table, located.routes[0].pool) = (Some(0), None);
     let mut rigs = [Rig::new(rig::settings(), Vec::new(), 1), Rig::new(located, vec![table], 1)];
