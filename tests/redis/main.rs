@@ -25,8 +25,12 @@ const ROWS: &str = "diagate:v1:{subscribers}:rows";
 const CHANGES: &str = "diagate:v1:{subscribers}:changes";
 
 fn editor(url: &str) -> Editor {
+    open_editor(url).unwrap()
+}
+
+fn open_editor(url: &str) -> Result<Editor, LoadError> {
     let Ok(Location::Redis(address)) = Location::parse(url, Path::new("")) else { panic!("{url} is no Redis URL") };
-    Editor::open(&address, &TARGETS.map(String::from)).unwrap()
+    Editor::open(&address, &TARGETS.map(String::from))
 }
 
 fn import(url: &str, rows: &str) -> Result<usize, LoadError> {
@@ -40,7 +44,7 @@ fn import_file(url: &str, text: &str, options: &Import) -> Result<usize, LoadErr
 }
 
 fn set(url: &str, identity: &str, target: &str) -> Result<(), LoadError> {
-    editor(url).set(identity, target, "", Reach::Identity).map(drop)
+    open_editor(url)?.set(identity, target, "", Reach::Identity).map(drop)
 }
 
 fn settings(url: &str) -> TableSettings {

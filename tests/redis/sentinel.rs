@@ -1,6 +1,6 @@
 //! A master, a replica and three real sentinels.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::Arc;
 
 use crate::harness::*;
 use crate::server::{PORT, Server};
@@ -45,10 +45,12 @@ fn no_known_user_is_refused_through_a_failover_under_load() {
     expect("user0", ("hss1", 2001));
     wait_until("the replica", || replica.query::<usize>(&format!("HLEN {}", crate::ROWS)) == 100);
 
-    let is_done = AtomicBool::new(false);
     std::thread::scope(|scope| {
-        scope.spawn(|| {
-            for n in (0..2_000_000).take_while(|_| !is_done.load(Relaxed)) {
+        // The load ends with this block, also if that fails.
+        let failover = Arc::new(());
+        let under_way = Arc::downgrade(&failover);
+        scope.spawn(move || {
+            for n in (0..2_000_000).take_while(|_| under_way.strong_count() > 0) {
                 assert_eq!(busy.ask(&Message::cx(UAR, &format!("user{}", n % 100))).outcome(), ("hss1", 2001));
             }
         });
@@ -58,7 +60,6 @@ fn no_known_user_is_refused_through_a_failover_under_load() {
         wait_until("a new master", || set(&url, &format!("late@{REALM}"), "east").is_ok());
         expect("late", ("hss1", 2001));
         expect("nobody", ("dra1", 5001));
-        is_done.store(true, Relaxed);
     });
 }
 

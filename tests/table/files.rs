@@ -66,7 +66,7 @@ fn errors_name_file_line_and_cause() {
         r#"8: the priority "16" is not a whole number from 0 (first) to 15"#,
         "9: the target is missing; give a pool's name or a server's host",
         "10: the identity is missing",
-        "12: the range tel:+15..+25 (west) overlaps tel:+10..+19 (east) on line 11",
+        r#"12: the range "tel:+15..+25" (west) overlaps "tel:+10..+19" (east) on line 11"#,
         r#"14: "tel:+1*" has two targets: west here and east on line 13"#,
         "15: the row has more fields than the header's 3; put a field that holds ',' in quotes",
         r#"16: the expression "(" is not valid: unclosed group"#,

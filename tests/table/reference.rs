@@ -67,6 +67,14 @@ fn user() -> impl Strategy<Value = User> {
     prop_oneof![named, numbered]
 }
 
+impl User {
+    /// What `sip:digits@domain` is taken for when no row has it. These digits are too few for a real IMSI.
+    fn as_telephone(&self) -> Option<User> {
+        let tel = format!("tel:+{}", self.1.strip_prefix("sip:")?.strip_suffix(IMSI_DOMAIN)?.strip_suffix('@')?);
+        Some(User(tel.clone(), tel.clone(), Some(tel)))
+    }
+}
+
 impl Row {
     fn line(&self) -> String {
         let identity = match &self.form {
@@ -126,8 +134,10 @@ proptest! {
         }
         let table = with_header(&csv(&rows)).unwrap();
         for user in users {
-            let ranked = rows.iter().filter_map(|row| Some((row.rank(&user)?, row.priority.unwrap_or(16), row.target)));
-            let expected = ranked.min().map(|(_, priority, target)| (target, Some(priority).filter(|&level| level < 16)));
+            let best = |user: &User| {
+                rows.iter().filter_map(|row| Some((row.rank(user)?, row.priority.unwrap_or(16), row.target))).min()
+            };
+            let expected = best(&user).or_else(|| best(&user.as_telephone()?)).map(|(_, priority, target)| (target, Some(priority).filter(|&level| level < 16)));
             let found = find(&table, Identity::from_text(&user.0));
             prop_assert_eq!(found.map(|found| (found.target, found.priority)), expected, "{:?} in\n{}", user, csv(&rows));
         }
