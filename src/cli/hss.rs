@@ -13,7 +13,7 @@ use super::simulator::{self, TlsArgs, parse_change, parse_duration, parse_name, 
 use crate::net::transport::{Address, Listener, SocketOptions};
 use crate::sim::driver::{Running, Way};
 use crate::sim::hss::parts::{Command, Pauses, Room, Stage, WhenFull};
-use crate::sim::hss::{Behaviour, Counts, Demand, Hss, LoadReport, Overload, Parts, Preset, Scope, Settings};
+use crate::sim::hss::{Behaviour, Counts, Demand, Hss, LoadReport, Overload, Parts, Preset, Scope, Settings, Sim};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -41,9 +41,6 @@ pub struct Args {
     /// The number of servers to play [default: one for each --listen]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=4096))]
     servers: Option<u16>,
-    /// Every user's SIP Digest password
-    #[arg(long, default_value = "secret")]
-    password: String,
     /// The Server-Name in UAAs and LIAs [default: none in a UAA, sip:scscf.REALM in an LIA]
     #[arg(long, value_name = "URI")]
     scscf: Option<String>,
@@ -54,6 +51,8 @@ pub struct Args {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
+    secrets: SecretArgs,
+    #[command(flatten)]
     service: ServiceArgs,
     #[command(flatten)]
     parts: PartArgs,
@@ -61,6 +60,40 @@ pub struct Args {
     reports: ReportArgs,
     #[command(flatten)]
     tls: TlsArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Authentication")]
+struct SecretArgs {
+    /// Every user's SIP Digest password
+    #[arg(long, default_value = "secret")]
+    password: String,
+    /// Every user's key K for IMS AKA, as 32 hex digits [default: that of test set 1 in TS 35.208]
+    #[arg(long, value_name = "HEX")]
+    aka_key: Option<String>,
+    /// The operator's key OP [default: that of the same test set]
+    #[arg(long, value_name = "HEX")]
+    aka_op: Option<String>,
+    /// OPc, instead of OP
+    #[arg(long, value_name = "HEX", conflicts_with = "aka_op")]
+    aka_opc: Option<String>,
+}
+
+impl SecretArgs {
+    /// The keys are parsed here because clap would repeat a mistyped one in its error.
+    fn sim(&self) -> Result<Sim, String> {
+        let parse = |option: &str, text: &Option<String>| {
+            let Some(text) = text else { return Ok(None) };
+            let is_key = text.len() == 32 && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+            let key = u128::from_str_radix(text, 16).ok().filter(|_| is_key);
+            key.map(Some).ok_or_else(|| format!("{option} must be 32 hex digits"))
+        };
+        let k = parse("--aka-key", &self.aka_key)?.unwrap_or(Sim::TEST_K);
+        Ok(match parse("--aka-opc", &self.aka_opc)? {
+            Some(opc) => Sim::with_opc(k, opc),
+            None => Sim::with_op(k, parse("--aka-op", &self.aka_op)?.unwrap_or(Sim::TEST_OP)),
+        })
+    }
 }
 
 #[derive(clap::Args)]
@@ -164,18 +197,18 @@ fn parse_load(text: &str) -> Result<LoadReport, &'static str> {
 }
 
 impl Args {
-    fn settings(&self) -> Result<Settings, &'static str> {
+    fn settings(&self) -> Result<Settings, String> {
         let Args { service, reports, .. } = self;
         let (kind, drawn) = self.parts.random.map(Parts::random).unzip();
         let servers = self.servers.map(usize::from).or(drawn.filter(|_| self.listen.len() == 1));
         let servers = servers.unwrap_or(self.listen.len());
         let parts = self.parts(kind.or(self.parts.preset.map(Preset::parts)).unwrap_or_default(), servers);
         if self.listen.len() > 1 && self.listen.len() != servers {
-            return Err("give --listen once, or once for each of --servers");
+            return Err("give --listen once, or once for each of --servers".into());
         }
         let measures = matches!(reports.report, Some(Demand::AutoLoss | Demand::AutoRate));
         if (measures || reports.load == Some(LoadReport::Real)) && parts.stages.is_empty() {
-            return Err("reports of real load need --capacity, --preset or --stage");
+            return Err("reports of real load need --capacity, --preset or --stage".into());
         }
         let normal = if service.no_answers { Behaviour::Ignore } else { Behaviour::Serve };
         Ok(Settings {
@@ -192,7 +225,8 @@ impl Args {
                 lasts: reports.report_for,
             }),
             load: reports.load,
-            password: self.password.clone(),
+            password: self.secrets.password.clone(),
+            sim: self.secrets.sim()?,
             scscf: self.scscf.clone(),
             terminate_after: self.rtr_after,
             seed: fastrand::u64(..),

@@ -8,6 +8,7 @@ use super::runtime::Interrupts;
 use crate::net::transport::{self, Address, Scheme, Tls};
 use crate::sim::Model;
 use crate::sim::driver::{self, Finished, Running};
+use crate::sim::load::MAX_RATE;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "TLS")]
@@ -71,7 +72,7 @@ pub fn parse_share(text: &str) -> Result<f64, String> {
 }
 
 pub fn parse_rate(text: &str) -> Result<f64, String> {
-    let rate = text.trim_end_matches("/s").parse::<f64>().ok().filter(|rate| (0.001..=1e8).contains(rate));
+    let rate = text.trim_end_matches("/s").parse::<f64>().ok().filter(|rate| (0.001..=MAX_RATE).contains(rate));
     rate.ok_or_else(|| "it must be a number per second, from 0.001 to 100000000".into())
 }
 

@@ -58,6 +58,22 @@ def test_each_user_registers_and_is_found_through_its_own_pool(lab: Lab) -> None
     assert ims.call("nobody").code == 604
 
 
+def test_a_phone_with_a_sim_registers_with_ims_aka(lab: Lab) -> None:
+    key, other_key, op = b"alice's own key.", b"only bob has it.", b"the operator key"
+    for host, port, its_key in ((EAST, HSS_PORT, key), (WEST, HSS_PORT + 1, other_key)):
+        start_hss(lab, host, port, "--aka-key", its_key.hex(), "--aka-op", op.hex(), "--scscf", cx.SCSCF_URI)
+    start_relay(lab)
+    ims = Ims(lab, aka=True)
+
+    assert ims.register_with_sim("alice", key, op).code == 200
+    assert ims.call("alice").code == REGISTERED
+    # With another key, the phone finds that the challenge is not its own network's.
+    with pytest.raises(RuntimeError, match="MAC != eXpectedMAC"):
+        ims.register_with_sim("bob", key, op)
+    assert ims.call("bob").code == NOT_REGISTERED
+    assert ims.register_with_sim("bob", other_key, op).code == 200
+
+
 def test_the_hss_sees_every_step_and_its_rtr_ends_the_registration(lab: Lab) -> None:
     east, west = scripted_hsss(lab)
     start_relay(lab)

@@ -435,6 +435,6 @@ fn instance_settings(setup: &Setup, instance: usize) -> Settings {
 
 fn table(users: &Population, settings: &Settings) -> Arc<Table> {
     let mut csv = Vec::new();
-    users.write_table(&mut csv, REALM, &["east".into()]).unwrap();
+    users.write_table(&mut csv, &load::Identities::Numbered, REALM, &["east".into()]).unwrap();
     table_from_csv(&csv[..], &settings.targets()).unwrap().into()
 }

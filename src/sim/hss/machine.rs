@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::f64::consts::TAU;
 use std::time::Duration;
 
 use slab::Slab;
@@ -12,14 +11,13 @@ use super::parts::{Command, Parts, Pauses, WhenFull};
 use super::station::{Station, Work};
 use crate::sim::connections::ConnectionId;
 use crate::sim::load::Population;
+use crate::sim::lognormal;
 use crate::time::{Time, nanos};
 use crate::wire::codes::{avp, result};
 use crate::wire::{Avps, Header, Kind, Outcome};
 
 /// Beyond this many bytes of requests, new ones are dropped.
 const MAX_BYTES: usize = 256 << 20;
-/// No request takes more than this many times its command's mean.
-const LONGEST_TAIL: f64 = 30.0;
 
 /// What becomes of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -225,13 +223,4 @@ fn after_work(pauses: Option<Pauses>, offset: Duration, start: Time, cost: Durat
     let into = into_period(start + offset, every);
     let further_pauses = nanos(into.saturating_sub(length) + cost) / nanos(every - length);
     start + length.saturating_sub(into) + cost + length.mul_f64(further_pauses as f64)
-}
-
-/// With a mean of 1, but for the cut tail.
-fn lognormal(sigma: f64, random: &mut fastrand::Rng) -> f64 {
-    if sigma == 0.0 {
-        return 1.0;
-    }
-    let normal = (-2.0 * (1.0 - random.f64()).ln()).sqrt() * (TAU * random.f64()).cos();
-    (sigma * normal - sigma * sigma / 2.0).exp().min(LONGEST_TAIL)
 }

@@ -1,10 +1,14 @@
 //! The Cx messages of an HSS that knows every user (TS 29.229 §6.1).
 
+use super::aka::AuthenticationCentre;
 use super::settings::Settings;
 use crate::sim::codes::{self, NO_STATE_MAINTAINED};
 use crate::sim::origin::Origin;
 use crate::wire::codes::{application, avp, command, result};
 use crate::wire::{Avps, Header, Kind, Outcome, RequestScan, Writer, flags};
+
+/// The most AKA vectors in one answer, however many a MAR asks for.
+const MAX_VECTORS: u32 = 5;
 
 /// A user's registration, as its SAR described it.
 pub struct Registration {
@@ -58,12 +62,13 @@ pub struct Answers {
     origin: Vec<u8>,
     realm: String,
     password: String,
+    centre: AuthenticationCentre,
     profile_end: String,
     scratch: Vec<u8>,
 }
 
 impl Answers {
-    pub fn new(origin: &Origin, settings: &Settings) -> Answers {
+    pub fn new(origin: &Origin, settings: &Settings, server: usize) -> Answers {
         let common = Writer::encode(|avps| {
             avps.application_3gpp(application::CX).u32(avp::AUTH_SESSION_STATE, NO_STATE_MAINTAINED).raw(&origin.avps);
         });
@@ -87,6 +92,7 @@ impl Answers {
             origin: origin.avps.clone(),
             realm: settings.realm.clone(),
             password: settings.password.clone(),
+            centre: AuthenticationCentre::new(settings.sim, settings.seed.wrapping_add(server as u64)),
             profile_end: profile_end(&settings.realm),
             scratch: Vec::new(),
         }
@@ -116,32 +122,60 @@ impl Answers {
         }
     }
 
-    /// HA1 is the MD5 of user, realm and password, in hex (RFC 2617 §3.2.2.2).
+    /// For IMS AKA if the MAR asks for it, and else for SIP Digest.
     fn write_challenge<'a, 'w>(
         &mut self,
         answer: &'a mut Writer<'w>,
         request: &[u8],
         scan: &RequestScan,
     ) -> &'a mut Writer<'w> {
-        let private = private_identity(request, scan);
+        let (private, avps) = (private_identity(request, scan), Avps::of(request));
+        answer
+            .raw(&self.cx_success)
+            .bytes(avp::USER_NAME, private)
+            .bytes(avp::PUBLIC_IDENTITY, scan.public_identity.of(request));
+        let wanted = avps.get(codes::SIP_AUTH_DATA_ITEM).map_or(Avps::new(&[]), |item| item.children());
+        let scheme = wanted.get(codes::SIP_AUTHENTICATION_SCHEME);
+        if scheme.is_some_and(|scheme| scheme.data.eq_ignore_ascii_case(codes::IMS_AKA.as_bytes())) {
+            if let Some(token) = wanted.get(codes::SIP_AUTHORIZATION) {
+                self.centre.resynchronise(token.data);
+            }
+            let count = avps.get(codes::SIP_NUMBER_AUTH_ITEMS).and_then(|count| count.u32());
+            self.write_vectors(answer, count.unwrap_or(1).clamp(1, MAX_VECTORS));
+        } else {
+            self.write_digest(answer, private);
+        }
+        answer
+    }
+
+    /// TS 29.228 table 6.3.5.
+    fn write_vectors(&mut self, answer: &mut Writer, count: u32) {
+        answer.u32(codes::SIP_NUMBER_AUTH_ITEMS, count);
+        for number in 1..=count {
+            let vector = self.centre.next_vector();
+            answer.group(codes::SIP_AUTH_DATA_ITEM, |item| {
+                item.u32(codes::SIP_ITEM_NUMBER, number).bytes(codes::SIP_AUTHENTICATION_SCHEME, codes::IMS_AKA);
+                item.bytes(codes::SIP_AUTHENTICATE, vector.challenge).bytes(codes::SIP_AUTHORIZATION, vector.xres);
+                item.bytes(codes::CONFIDENTIALITY_KEY, vector.ck).bytes(codes::INTEGRITY_KEY, vector.ik);
+            });
+        }
+    }
+
+    /// HA1 is the MD5 of user, realm and password, in hex (RFC 2617 §3.2.2.2).
+    fn write_digest(&mut self, answer: &mut Writer, private: &[u8]) {
         self.scratch.clear();
         for part in [private, b":", self.realm.as_bytes(), b":", self.password.as_bytes()] {
             self.scratch.extend_from_slice(part);
         }
         let hex = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
         let ha1 = md5::compute(&self.scratch).map(|byte| [hex(byte >> 4), hex(byte & 15)]);
-        answer
-            .raw(&self.cx_success)
-            .bytes(avp::USER_NAME, private)
-            .bytes(avp::PUBLIC_IDENTITY, scan.public_identity.of(request))
-            .u32(codes::SIP_NUMBER_AUTH_ITEMS, 1)
-            .group(codes::SIP_AUTH_DATA_ITEM, |item| {
-                item.u32(codes::SIP_ITEM_NUMBER, 1).bytes(codes::SIP_AUTHENTICATION_SCHEME, codes::SIP_DIGEST);
-                item.group(codes::SIP_DIGEST_AUTHENTICATE, |digest| {
-                    digest.bytes(codes::DIGEST_REALM, &self.realm).bytes(codes::DIGEST_ALGORITHM, "MD5");
-                    digest.bytes(codes::DIGEST_QOP, "auth").bytes(codes::DIGEST_HA1, ha1.as_flattened());
-                });
-            })
+        answer.u32(codes::SIP_NUMBER_AUTH_ITEMS, 1).group(codes::SIP_AUTH_DATA_ITEM, |item| {
+            item.u32(codes::SIP_ITEM_NUMBER, 1).bytes(codes::SIP_AUTHENTICATION_SCHEME, codes::SIP_DIGEST);
+            item.group(codes::SIP_DIGEST_AUTHENTICATE, |digest| {
+                digest.bytes(codes::DIGEST_REALM, &self.realm).bytes(codes::DIGEST_ALGORITHM, "MD5");
+                digest.bytes(codes::DIGEST_QOP, "auth").bytes(codes::DIGEST_HA1, ha1.as_flattened());
+            });
+        });
     }
 
     fn write_profile<'a, 'w>(

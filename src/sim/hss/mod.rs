@@ -1,5 +1,6 @@
 //! Simulated HSSs made of parts. No I/O, time passed in.
 
+mod aka;
 mod control;
 mod machine;
 mod messages;
@@ -13,6 +14,7 @@ mod station;
 use std::net::IpAddr;
 use std::time::Duration;
 
+pub use aka::Sim;
 pub use parts::Parts;
 pub use presets::Preset;
 pub use server::{Counts, Server};

@@ -72,7 +72,7 @@ impl Server {
             index,
             settings: settings.clone(),
             capacity: settings.parts.nominal_capacity(settings.servers),
-            answers: Answers::new(&origin, settings),
+            answers: Answers::new(&origin, settings, index),
             reports: Reports::new(&origin.host, settings),
             first_request: None,
             period: (Time::NEVER, 0),

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::aka::Sim;
 use super::parts::Parts;
 use crate::wire::codes::report_type;
 
@@ -21,6 +22,8 @@ pub struct Settings {
     pub load: Option<LoadReport>,
     /// Every user's SIP Digest password.
     pub password: String,
+    /// Every user's keys for IMS AKA.
+    pub sim: Sim,
     /// The Server-Name for UAAs and LIAs. `None`: a UAA leaves the choice to the I-CSCF.
     pub scscf: Option<String>,
     /// How long after a registration to end it with an RTR.
@@ -43,6 +46,7 @@ impl Default for Settings {
             overload: None,
             load: None,
             password: "secret".into(),
+            sim: Sim::default(),
             scscf: None,
             terminate_after: None,
             seed: 0,

@@ -13,11 +13,15 @@ pub struct Arrivals {
     per_second: f64,
     changes: VecDeque<(Duration, f64)>,
     poisson: bool,
+    burst: u32,
+    /// How many of the present burst have begun.
+    begun: u32,
 }
 
 impl Arrivals {
-    pub fn new(per_second: f64, changes: &[(Duration, f64)], poisson: bool, start: Time) -> Arrivals {
-        Arrivals { start, offset: 0.0, next: start, per_second, changes: changes.iter().copied().collect(), poisson }
+    pub fn new(per_second: f64, changes: &[(Duration, f64)], poisson: bool, burst: u32, start: Time) -> Arrivals {
+        let changes = changes.iter().copied().collect();
+        Arrivals { start, offset: 0.0, next: start, per_second, changes, poisson, burst, begun: 0 }
     }
 
     #[inline]
@@ -27,8 +31,12 @@ impl Arrivals {
 
     #[inline]
     pub fn advance(&mut self, random: &mut fastrand::Rng) {
+        self.begun += 1;
+        if self.begun < self.burst {
+            return;
+        }
         let gaps = if self.poisson { -(1.0 - random.f64()).ln() } else { 1.0 };
-        self.offset += gaps / self.per_second;
+        self.offset += gaps * f64::from(std::mem::take(&mut self.begun)) / self.per_second;
         while let Some((at, per_second)) = self.changes.pop_front_if(|(at, _)| at.as_secs_f64() <= self.offset) {
             (self.offset, self.per_second) = (at.as_secs_f64(), per_second);
         }

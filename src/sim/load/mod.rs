@@ -2,28 +2,37 @@
 
 mod abatement;
 mod arrivals;
+mod backlog;
+mod identities;
 mod pending;
 mod phone;
 mod population;
 mod procedures;
+mod radio;
 mod report;
 mod requests;
+mod search;
 mod settings;
 mod tally;
+mod verdict;
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
+pub use identities::{Identities, Imsi, Names};
 pub use population::{Class, Population};
 #[cfg(feature = "internals")]
 pub use report::ClassReport;
 pub use report::{Activity, Interval, Report, duration_text};
-pub use settings::{MpsMark, Pace, Scatter, Settings, Workload};
+pub use search::{Findings, Search, Trial};
+pub use settings::{Auth, MAX_RATE, MpsMark, Pace, Scatter, Settings, Workload};
+pub use verdict::percent_text;
 
 use self::arrivals::Arrivals;
 use self::pending::PendingTable;
 use self::phone::Phone;
+use self::radio::Radio;
 use self::requests::{Head, Requests};
 use self::tally::{Fate, Tally};
 use super::connections::{Close, ConnectionId, Connections, Side};
@@ -95,11 +104,13 @@ pub struct Load {
     outstanding: usize,
     /// Phones between two steps, by when the next is due.
     pausing: VecDeque<(Time, Phone)>,
+    radio: Radio,
     /// Phones that will start over, by when.
     retrying: VecDeque<(Time, Phone)>,
     next_sweep: Time,
     next_client: usize,
     end_to_end: u32,
+    was_stopped: bool,
 }
 
 impl Load {
@@ -126,10 +137,12 @@ impl Load {
             measured: 0,
             outstanding: 0,
             pausing: VecDeque::new(),
+            radio: Radio::default(),
             retrying: VecDeque::new(),
             next_sweep: Time::NEVER,
             next_client: 0,
             end_to_end: random.u32(..),
+            was_stopped: false,
             random,
             settings,
         }
@@ -145,6 +158,11 @@ impl Load {
         (self.measure_from != Time::NEVER).then(|| self.tally.report(self.measure_until - self.measure_from))
     }
 
+    /// Whether it was told to stop before its time.
+    pub fn was_stopped(&self) -> bool {
+        self.was_stopped
+    }
+
     fn begin(&mut self, now: Time) {
         self.phase = Phase::Running;
         self.measure_from = now + self.settings.warmup;
@@ -152,7 +170,7 @@ impl Load {
         self.next_sweep = now;
         self.tally.begin(now);
         if let Pace::Open { per_second, changes, poisson } = &self.settings.pace {
-            self.arrivals = Some(Arrivals::new(*per_second, changes, *poisson, now));
+            self.arrivals = Some(Arrivals::new(*per_second, changes, *poisson, self.settings.burst, now));
         }
     }
 
@@ -250,8 +268,8 @@ impl Model for Load {
                     self.next_sweep = now + SWEEP;
                     self.sweep(now);
                 }
-                let settled = self.outstanding == 0 && self.pausing.is_empty() && self.retrying.is_empty();
-                if self.phase == Phase::Draining && settled {
+                let none_waits = self.pausing.is_empty() && self.radio.is_empty() && self.retrying.is_empty();
+                if self.phase == Phase::Draining && self.outstanding == 0 && none_waits {
                     self.disconnect(now);
                 }
             }
@@ -269,6 +287,7 @@ impl Model for Load {
 
     /// The first time, lets the procedures under way end. The second time, does not wait for them.
     fn handle_stop(&mut self, now: Time) {
+        self.was_stopped = true;
         match self.phase {
             Phase::Running => self.end_starting(now),
             Phase::Draining => self.disconnect(now),

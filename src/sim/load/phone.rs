@@ -18,6 +18,16 @@ impl Step {
     /// In the order of their discriminants.
     pub const ALL: [Step; 5] = [Step::Uar, Step::Mar, Step::SecondUar, Step::Sar, Step::Lir];
 
+    pub fn name(self) -> &'static str {
+        match self {
+            Step::Uar => "UAR",
+            Step::Mar => "MAR",
+            Step::SecondUar => "second UAR",
+            Step::Sar => "SAR",
+            Step::Lir => "LIR",
+        }
+    }
+
     #[inline]
     pub fn command(self) -> u32 {
         match self {

@@ -1,6 +1,8 @@
-//! The simulated users: their identities, and which of them are important.
+//! The simulated users: how many there are, and which of them are important.
 
 use std::io::{self, Write};
+
+use super::identities::{Identities, Names};
 
 /// The DRMP level, Session-Priority and table priority of an MPS user.
 pub const MPS_LEVEL: u32 = 1;
@@ -72,24 +74,25 @@ impl Population {
     }
 
     /// Writes a subscriber table with both identities of every user, dealing the users out among `targets`.
-    pub fn write_table(&self, mut out: impl Write, realm: &str, targets: &[String]) -> io::Result<()> {
+    pub fn write_table(
+        &self,
+        mut out: impl Write,
+        identities: &Identities,
+        domain: &str,
+        targets: &[String],
+    ) -> io::Result<()> {
         writeln!(out, "identity,target,priority")?;
-        let level = MPS_LEVEL.to_string();
+        let (level, mut names) = (MPS_LEVEL.to_string(), Names::default());
         for (user, target) in (0..self.users).zip(targets.iter().cycle()) {
             let priority = if self.class_of(user) == Class::Mps { &level[..] } else { "" };
-            let row = format!("{},{target},{priority}", private_identity(user, realm));
-            writeln!(out, "{row}\nsip:{row}")?;
+            identities.spell(user, domain, &mut names);
+            writeln!(out, "{},{target},{priority}\n{},{target},{priority}", names.private, names.public)?;
         }
         out.flush()
     }
 }
 
-/// The public identity is this after `sip:`.
-pub fn private_identity(user: u32, realm: &str) -> String {
-    format!("{USER_PREFIX}{user:0USER_DIGITS$}@{realm}")
-}
-
-/// A number as [`private_identity`] spells it, and as a Session-Id ends.
+/// A number as a made-up identity has it, and as a Session-Id ends.
 #[inline]
 pub fn digits(number: u32) -> [u8; USER_DIGITS] {
     const PAIRS: [[u8; 2]; 100] = {
@@ -131,7 +134,7 @@ mod tests {
     #[test]
     fn the_table_has_both_identities_and_the_priority() {
         let (population, mut table) = (Population { users: 2, emergency: 0.0, mps: 0.5 }, Vec::new());
-        population.write_table(&mut table, "r", &["east".into(), "west".into()]).unwrap();
+        population.write_table(&mut table, &Identities::Numbered, "r", &["east".into(), "west".into()]).unwrap();
         let expected = "identity,target,priority\nuser0000000000@r,east,1\nsip:user0000000000@r,east,1\n\
                         user0000000001@r,west,\nsip:user0000000001@r,west,\n";
         assert_eq!(String::from_utf8(table).unwrap(), expected);

@@ -1,13 +1,13 @@
 //! A procedure's life: it begins, sends its steps, and completes, fails or starts over.
 
-use super::pending::Pending;
-use super::phone::Phone;
+use super::pending::{Flaw, Pending};
+use super::phone::{Phone, Step};
 use super::requests::Stamp;
 use super::tally::Fate;
 use super::{Class, Load, Phase, Scatter, Workload, abatement};
 use crate::sim::connections::ConnectionId;
 use crate::time::{Time, nanos};
-use crate::wire::Header;
+use crate::wire::{AnswerScan, Header};
 
 /// The most requests of one kind that go out between two looks at the answers.
 const BURST: usize = 1024;
@@ -19,13 +19,17 @@ impl Load {
     pub(super) fn next_send(&self) -> Time {
         let waiting = [&self.pausing, &self.retrying].map(|queue| queue.front().map_or(Time::NEVER, |(due, _)| *due));
         let arrival = self.arrivals.as_ref().filter(|_| self.phase == Phase::Running).map(|arrivals| arrivals.next());
-        waiting[0].min(waiting[1]).min(arrival.unwrap_or(Time::NEVER))
+        waiting[0].min(waiting[1]).min(self.radio.next()).min(arrival.unwrap_or(Time::NEVER))
     }
 
     pub(super) fn send_due(&mut self, now: Time) {
         self.tally.lag = self.tally.lag.max(now - self.next_send());
         for _ in 0..BURST {
             let Some((due, phone)) = self.pausing.pop_front_if(|(due, _)| *due <= now) else { break };
+            self.send(phone, due);
+        }
+        for _ in 0..BURST {
+            let Some((due, phone)) = self.radio.pop(now) else { break };
             self.send(phone, due);
         }
         for _ in 0..BURST {
@@ -47,6 +51,7 @@ impl Load {
     /// Gives up on overdue requests, refills a closed loop, and ends the run when its time is over.
     pub(super) fn sweep(&mut self, now: Time) {
         let timeout = self.settings.timeout;
+        self.tally.backlog.sample(self.outstanding, self.measure_from..self.measure_until, now);
         for link in 0..self.links.len() {
             while let Some(pending) = self.links[link].pending.expire(|pending| pending.since + timeout <= now) {
                 self.outstanding -= 1;
@@ -89,7 +94,9 @@ impl Load {
             }
             Err(flaw) => {
                 self.tally.count_flaw(flaw);
-                Fate::Wrong
+                // A refusal's code says more than its flaw: PyHSS gives some the application id of Sh.
+                let refusal = AnswerScan::of(answer).ok().map(|scan| Fate::Answered(scan.outcome));
+                refusal.filter(|fate| flaw == Flaw::Command && fate.is_refusal()).unwrap_or(Fate::Wrong)
             }
         };
         self.conclude(pending.phone, fate, elapsed, now);
@@ -114,6 +121,9 @@ impl Load {
                     Some(Scatter::Next) => (phone.relay + 1) % self.settings.relays as u8,
                     Some(Scatter::Random) => self.random.u8(..self.settings.relays as u8),
                 };
+                if let (Step::SecondUar, Some(mean)) = (step, self.settings.radio) {
+                    return self.radio.push(phone, mean, &mut self.random, now);
+                }
                 if self.settings.gap.is_zero() {
                     return self.send(phone, now);
                 }

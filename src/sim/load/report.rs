@@ -7,6 +7,7 @@ use hdrhistogram::Histogram;
 use serde::Serialize;
 
 use super::population::Class;
+use super::verdict::Failure;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Report {
@@ -18,6 +19,8 @@ pub struct Report {
     pub answers_per_second: f64,
     pub completed_per_second: f64,
     pub latency_us: Option<Latency>,
+    pub commonest_failure: Option<Failure>,
+    pub backlog_growth: u64,
     pub wrong_answers: u64,
     pub flaws: BTreeMap<&'static str, u64>,
     pub late_answers: u64,
@@ -173,6 +176,7 @@ impl fmt::Display for Report {
         let Report { requests, seconds, answers_per_second, lost, wrong_answers, late_answers, failovers, .. } = self;
         writeln!(f, "\n{requests} requests in {seconds:.1} s, {answers_per_second:.0} answers a second")?;
         writeln!(f, "{lost} lost, {wrong_answers} wrong answers, {late_answers} late, {failovers} failed over")?;
-        self.flaws.iter().try_for_each(|(flaw, count)| writeln!(f, "  {flaw}: {count}"))
+        self.flaws.iter().try_for_each(|(flaw, count)| writeln!(f, "  {flaw}: {count}"))?;
+        writeln!(f, "\n{}", self.summary())
     }
 }

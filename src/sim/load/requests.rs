@@ -1,10 +1,13 @@
 //! Cx requests (TS 29.229 §6.1), encoded once and patched as they are sent.
 
+use std::ops::Range;
+
 use memchr::memmem;
 
+use super::identities::{Identities, Names};
 use super::phone::{Phone, Step};
-use super::population::{Class, MPS_LEVEL, USER_DIGITS, digits, private_identity};
-use super::settings::{MpsMark, Settings};
+use super::population::{Class, MPS_LEVEL, USER_DIGITS, USER_PREFIX, digits};
+use super::settings::{Auth, MpsMark, Settings};
 use crate::sim::codes;
 use crate::sim::origin::Origin;
 use crate::wire::codes::{application, avp, feature};
@@ -48,31 +51,34 @@ impl Head {
 /// The rest of one kind of request.
 struct Body {
     bytes: Vec<u8>,
-    /// Where the user's number goes. Both are the same place in an LIR, which has one identity.
+    /// The AVPs that name the user, which `bytes` has for the first made-up one.
+    user_avps: Range<usize>,
+    /// Where a made-up user's number goes. Both are the same place in an LIR, which has one identity.
     user_at: [usize; 2],
 }
 
 impl Body {
     /// Like Kamailio's, a request has no DRMP of its own accord, and only a UAR can show an emergency.
     fn new(settings: &Settings, step: Step, class: Class) -> Body {
-        let private = private_identity(0, &settings.destination_realm);
-        let scscf = format!("sip:scscf.{}:6060", settings.realm);
-        let bytes = Writer::encode(|avps| {
+        let mut names = Names::default();
+        Identities::Numbered.spell(0, settings.domain(), &mut names);
+        let scscf = settings.scscf.clone().unwrap_or_else(|| format!("sip:scscf.{}:6060", settings.realm));
+        let scheme = if settings.auth == Auth::Aka { codes::IMS_AKA } else { codes::SIP_DIGEST };
+        let before = Writer::encode(|avps| {
             if let Some(host) = &settings.destination_host {
                 avps.bytes(avp::DESTINATION_HOST, host);
             }
             avps.bytes(avp::DESTINATION_REALM, &settings.destination_realm);
             avps.application_3gpp(application::CX).u32(avp::AUTH_SESSION_STATE, codes::NO_STATE_MAINTAINED);
-            if step != Step::Lir {
-                avps.bytes(avp::USER_NAME, &private);
-            }
-            avps.bytes(avp::PUBLIC_IDENTITY, format!("sip:{private}"));
+        });
+        let user = Writer::encode(|avps| write_user(avps, step, &names));
+        let after = Writer::encode(|avps| {
             match step {
                 Step::Uar | Step::SecondUar => avps.bytes(codes::VISITED_NETWORK_IDENTIFIER, &settings.realm),
                 Step::Mar => avps.u32(codes::SIP_NUMBER_AUTH_ITEMS, 1).bytes(codes::SERVER_NAME, scscf).group(
                     codes::SIP_AUTH_DATA_ITEM,
                     |item| {
-                        item.bytes(codes::SIP_AUTHENTICATION_SCHEME, codes::SIP_DIGEST);
+                        item.bytes(codes::SIP_AUTHENTICATION_SCHEME, scheme);
                     },
                 ),
                 Step::Sar => avps
@@ -89,14 +95,27 @@ impl Body {
                 _ => avps,
             };
         });
-        let number_at = private.len() - settings.destination_realm.len() - 1 - USER_DIGITS;
-        let places = [memmem::find(&bytes, private.as_bytes()), memmem::rfind(&bytes, private.as_bytes())];
-        Body { user_at: places.map(|place| place.expect("every request has a public identity") + number_at), bytes }
+        let private = names.private.as_bytes();
+        let places = [memmem::find(&user, private), memmem::rfind(&user, private)];
+        let user_at =
+            places.map(|place| before.len() + place.expect("every request names its user") + USER_PREFIX.len());
+        Body { user_avps: before.len()..before.len() + user.len(), user_at, bytes: [before, user, after].concat() }
     }
+}
+
+fn write_user(avps: &mut Writer, step: Step, names: &Names) {
+    if step != Step::Lir {
+        avps.bytes(avp::USER_NAME, &names.private);
+    }
+    avps.bytes(avp::PUBLIC_IDENTITY, &names.public);
 }
 
 pub struct Requests {
     bodies: [[Body; Step::ALL.len()]; Class::ALL.len()],
+    identities: Identities,
+    domain: String,
+    /// Kept for its memory.
+    names: Names,
 }
 
 /// The header fields that differ from one sending to the next.
@@ -109,24 +128,36 @@ pub struct Stamp {
 
 impl Requests {
     pub fn new(settings: &Settings) -> Requests {
-        Requests { bodies: Class::ALL.map(|class| Step::ALL.map(|step| Body::new(settings, step, class))) }
+        Requests {
+            bodies: Class::ALL.map(|class| Step::ALL.map(|step| Body::new(settings, step, class))),
+            identities: settings.identities.clone(),
+            domain: settings.domain().into(),
+            names: Names::default(),
+        }
     }
 
     #[inline]
-    pub fn write(&self, out: &mut Vec<u8>, head: &Head, phone: &Phone, stamp: Stamp) {
+    pub fn write(&mut self, out: &mut Vec<u8>, head: &Head, phone: &Phone, stamp: Stamp) {
         let body = &self.bodies[phone.class as usize][phone.step as usize];
         let start = out.len();
         out.extend_from_slice(&head.bytes);
-        out.extend_from_slice(&body.bytes);
+        if let Identities::Numbered = self.identities {
+            out.extend_from_slice(&body.bytes);
+            let user = digits(phone.user);
+            for at in body.user_at {
+                out[start + head.bytes.len() + at..][..USER_DIGITS].copy_from_slice(&user);
+            }
+        } else {
+            self.identities.spell(phone.user, &self.domain, &mut self.names);
+            out.extend_from_slice(&body.bytes[..body.user_avps.start]);
+            write_user(&mut Writer::new(out), phone.step, &self.names);
+            out.extend_from_slice(&body.bytes[body.user_avps.end..]);
+        }
         let message = &mut out[start..];
         let flags = flags::REQUEST | flags::PROXIABLE | if stamp.retransmitted { flags::RETRANSMITTED } else { 0 };
         let (first, second) = (1 << 24 | message.len() as u32, u32::from(flags) << 24 | phone.step.command());
         let header = [first, second, application::CX, stamp.hop_by_hop, stamp.end_to_end].map(u32::to_be_bytes);
         message[..HEADER_LEN].copy_from_slice(header.as_flattened());
         message[head.number_at..][..USER_DIGITS].copy_from_slice(&digits(stamp.end_to_end));
-        let user = digits(phone.user);
-        for at in body.user_at {
-            message[head.bytes.len() + at..][..USER_DIGITS].copy_from_slice(&user);
-        }
     }
 }

@@ -2,7 +2,11 @@
 
 use std::time::Duration;
 
+use super::identities::Identities;
 use super::population::Population;
+
+/// In procedures a second.
+pub const MAX_RATE: f64 = 1e8;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -11,6 +15,8 @@ pub struct Settings {
     pub realm: String,
     pub destination_realm: String,
     pub destination_host: Option<String>,
+    /// The Server-Name in MARs and SARs. `None`: one in `realm`.
+    pub scscf: Option<String>,
     pub clients: usize,
     /// The nodes that every CSCF connects to. The endpoint of a connection is `client * relays + relay`.
     pub relays: usize,
@@ -20,6 +26,8 @@ pub struct Settings {
     /// The share of procedures, 0 to 1, that are calls instead.
     pub calls: f64,
     pub pace: Pace,
+    /// How many procedures of an open loop begin at the same moment.
+    pub burst: u32,
     pub warmup: Duration,
     /// How long to start procedures for, after the warm-up.
     pub duration: Duration,
@@ -28,10 +36,16 @@ pub struct Settings {
     pub timeout: Duration,
     /// Between an answer and the next step of its registration.
     pub gap: Duration,
+    /// The mean time that a phone takes to answer its challenge. `None`: exactly `gap`.
+    pub radio: Option<Duration>,
     /// How many times a phone starts over after a failure.
     pub retries: u8,
     pub retry_after: Duration,
     pub population: Population,
+    pub identities: Identities,
+    /// Of the identities that are made. `None`: `destination_realm`.
+    pub domain: Option<String>,
+    pub auth: Auth,
     pub mps_mark: MpsMark,
     /// Whether the second UAR of an emergency registration lacks the flag.
     pub flag_first_only: bool,
@@ -49,20 +63,26 @@ impl Default for Settings {
             realm: "ims.example.org".into(),
             destination_realm: "ims.example.org".into(),
             destination_host: None,
+            scscf: None,
             clients: 4,
             relays: 1,
             scatter: None,
             workload: Workload::Uar,
             calls: 0.0,
             pace: Pace::Closed { outstanding: 32 },
+            burst: 1,
             warmup: Duration::ZERO,
             duration: Duration::from_secs(10),
             count: u64::MAX,
             timeout: Duration::from_secs(5),
             gap: Duration::from_millis(50),
+            radio: None,
             retries: 0,
             retry_after: Duration::from_secs(1),
             population: Population::default(),
+            identities: Identities::Numbered,
+            domain: None,
+            auth: Auth::Digest,
             mps_mark: MpsMark::Drmp,
             flag_first_only: false,
             doic: false,
@@ -70,6 +90,21 @@ impl Default for Settings {
             seed: 0,
         }
     }
+}
+
+impl Settings {
+    pub fn domain(&self) -> &str {
+        self.domain.as_ref().unwrap_or(&self.destination_realm)
+    }
+}
+
+/// The authentication scheme that a MAR asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Auth {
+    /// IMS AKA, as a phone with a SIM uses.
+    Aka,
+    /// SIP Digest, with a password.
+    Digest,
 }
 
 /// Which relay the next step of a registration takes, as the I-CSCF and the S-CSCF choose apart.

@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
+use super::backlog::Backlog;
 use super::pending::Flaw;
-use super::phone::Phone;
+use super::phone::{Phone, Step};
 use super::population::Class;
 use super::report::{Activity, ClassReport, Interval, Latency, PerClass, Report};
+use super::verdict::Failure;
 use crate::sim::outcome_label;
 use crate::time::{Time, nanos};
 use crate::wire::Outcome;
@@ -37,12 +39,16 @@ impl Fate {
         matches!(self, Fate::Answered(Outcome::Result(2000..3000) | Outcome::Experimental(2000..3000)))
     }
 
+    pub fn is_refusal(self) -> bool {
+        matches!(self, Fate::Answered(Outcome::Result(_) | Outcome::Experimental(_))) && !self.is_success()
+    }
+
     #[inline]
     fn is_lost(self) -> bool {
         matches!(self, Fate::TimedOut | Fate::Disconnected | Fate::Unsent)
     }
 
-    fn label(self) -> String {
+    pub fn label(self) -> String {
         match self {
             Fate::Answered(outcome) => outcome_label(outcome),
             Fate::Wrong => "wrong".into(),
@@ -63,6 +69,16 @@ fn merge(total: &mut Histogram<u64>, part: &Histogram<u64>) {
     total.add(part).expect("all histograms have the same bounds");
 }
 
+/// Adds one to the count of `key`.
+#[inline]
+fn count_in<K: PartialEq>(counts: &mut Vec<(K, u64)>, key: K) {
+    match counts.iter().position(|(known, _)| *known == key) {
+        Some(known) => counts[known].1 += 1,
+        None if counts.len() < MAX_FATES => counts.push((key, 1)),
+        None => {}
+    }
+}
+
 /// What follows the warm-up is counted by when its procedure began, so that every procedure is counted whole.
 struct ClassTally {
     /// Of the present interval, warm-up or not.
@@ -79,6 +95,9 @@ pub struct Tally {
     classes: [ClassTally; Class::ALL.len()],
     series: Vec<Interval>,
     flaws: BTreeMap<&'static str, u64>,
+    /// Of the warm-up, and of the time after it.
+    failures: [Vec<((Step, Fate), u64)>; 2],
+    pub backlog: Backlog,
     start: Time,
     interval: Duration,
     /// Warm-up included, as are those below.
@@ -104,6 +123,8 @@ impl Tally {
             classes: Class::ALL.map(class),
             series: Vec::new(),
             flaws: BTreeMap::new(),
+            failures: Default::default(),
+            backlog: Backlog::default(),
             start: Time::NEVER,
             interval,
             sent: 0,
@@ -133,15 +154,14 @@ impl Tally {
             _ if fate.is_lost() => self.count(phone, |activity| &mut activity.lost),
             _ => self.count(phone, |activity| &mut activity.refused),
         }
+        if !fate.is_success() {
+            count_in(&mut self.failures[usize::from(phone.measured)], (phone.step, fate));
+        }
         if !phone.measured {
             return;
         }
         let class = &mut self.classes[phone.class as usize];
-        match class.fates.iter().position(|&(known, _)| known == fate) {
-            Some(known) => class.fates[known].1 += 1,
-            None if class.fates.len() < MAX_FATES => class.fates.push((fate, 1)),
-            None => {}
-        }
+        count_in(&mut class.fates, fate);
         if let Fate::Answered(_) = fate {
             if fate.is_success() { &mut class.recent } else { &mut class.refused }.saturating_record(elapsed_nanos);
         }
@@ -192,6 +212,9 @@ impl Tally {
             latency_us: Latency::of(&class.served),
             refusal_latency_us: Latency::of(&class.refused),
         });
+        // A closed loop that gets no answers may begin nothing after its warm-up.
+        let failures = &self.failures[usize::from(sum(|class| class.measured.started) > 0)];
+        let commonest = failures.iter().max_by_key(|(_, requests)| requests);
         Report {
             seconds,
             requests: sum(|class| class.measured.requests()),
@@ -201,6 +224,8 @@ impl Tally {
             answers_per_second: per_second(sum(|class| class.served.len() + class.refused.len())),
             completed_per_second: per_second(sum(|class| class.measured.completed)),
             latency_us: Latency::of(&served),
+            commonest_failure: commonest.map(|&((step, fate), requests)| Failure::new(step, fate, requests)),
+            backlog_growth: self.backlog.growth(),
             wrong_answers: self.flaws.values().sum(),
             flaws: self.flaws.clone(),
             late_answers: self.late_answers,

@@ -31,9 +31,12 @@ class Response:
 
 
 class Ims:
-    """Both CSCFs, connected to the relay. `retry`: with the settings that make a throttled phone try again."""
+    """Both CSCFs, connected to the relay. `retry`: with the settings that make a throttled phone try again.
 
-    def __init__(self, lab: Lab, retry: bool = False) -> None:
+    `aka`: the S-CSCF challenges with IMS AKA, and not with SIP Digest.
+    """
+
+    def __init__(self, lab: Lab, retry: bool = False, aka: bool = False) -> None:
         self._lab = lab
         self._calls = 0
         (lab.folder / "tables").mkdir()
@@ -41,6 +44,7 @@ class Ims:
         lab.write("tables/s_cscf_capabilities", "id_s_cscf(int) capability(int)\n1:0\n")
         lab.write("tables/nds_trusted_domains", f"trusted_domain(string)\n{REALM}\n")
         defines = [f'TABLES="text://{lab.folder}/tables"', *(["RETRY"] if retry else [])]
+        defines += ['ALGORITHM="AKAv1-MD5"' if aka else 'ALGORITHM="3GPP-Digest"']
         defines += [f'SCHEMA="{SCHEMA}"'] if SCHEMA.exists() else []
         self._cscfs = [(self._start(name, defines), control) for name, control in (("icscf", 2041), ("scscf", 2042))]
         self.wait_until_connected()
@@ -72,18 +76,24 @@ class Ims:
 
     def register(self, user: str, password: str, emergency: bool = False) -> Response:
         credentials = ["-au", f"{user}@{REALM}", "-ap", password, "-auth_uri", REALM]
-        return self._play("register", user, *credentials, "-key", "marks", ";sos" if emergency else "")
+        return self._play(HERE / "register.xml", user, *credentials, "-key", "marks", ";sos" if emergency else "")
+
+    def register_with_sim(self, user: str, key: bytes, op: bytes) -> Response:
+        """SIPp checks the network's MAC and computes RES with its own Milenage. It takes keys only in a scenario."""
+        sim = f"[authentication username={user}@{REALM} aka_K=0x{key.hex()} aka_OP=0x{op.hex()} aka_AMF=0x8000]"
+        scenario = self._lab.write("aka.xml", (HERE / "register.xml").read_text().replace("[authentication]", sim))
+        return self._play(scenario, user, "-auth_uri", REALM, "-key", "marks", "")
 
     def call(self, user: str) -> Response:
         """The S-CSCF answers in the phone's place: 486 if the user is registered, and 480 if not."""
-        return self._play("invite", user)
+        return self._play(HERE / "invite.xml", user)
 
-    def _play(self, scenario: str, user: str, *options: str) -> Response:
+    def _play(self, scenario: Path, user: str, *options: str) -> Response:
         """Returns the last response. A new port each time keeps retransmissions of older ones out."""
         self._calls += 1
         trace = self._lab.folder / f"sipp-{self._calls}.log"
         self._lab.run(
-            *("sipp", "127.0.0.1:4060", "-sf", HERE / f"{scenario}.xml", "-s", user, "-m", 1, "-nostdin", *options),
+            *("sipp", "127.0.0.1:4060", "-sf", scenario, "-s", user, "-m", 1, "-nostdin", *options),
             *("-i", "127.0.0.1", "-p", 5100 + self._calls, "-timeout", f"{PATIENCE / 2:.0f}s", "-timeout_error"),
             *("-trace_msg", "-message_file", trace),
         )

@@ -1,5 +1,8 @@
 //! The two models against each other, joined in memory.
 
+mod real_users;
+mod search;
+
 use std::time::Duration;
 
 use super::hss::{self, Behaviour, Demand, Hss, Overload, Parts, Scope};
@@ -22,11 +25,13 @@ impl Pair {
     fn new(load: load::Settings, hss: hss::Settings) -> Pair {
         let endpoints = load.clients * load.relays;
         let mut pair = Pair { load: Load::new(load, Time::ZERO), hss: Hss::new(&hss), now: Time::ZERO };
-        for endpoint in 0..endpoints {
-            pair.load.handle_connected(endpoint, Side::Dialled, vec![[127, 0, 0, 1].into()]);
-            pair.hss.handle_connected(endpoint % hss.servers, Side::Accepted, vec![[127, 0, 0, 1].into()]);
-        }
+        (0..endpoints).for_each(|endpoint| pair.connect(endpoint));
         pair
+    }
+
+    fn connect(&mut self, endpoint: usize) {
+        self.load.handle_connected(endpoint, Side::Dialled, vec![[127, 0, 0, 1].into()]);
+        self.hss.handle_connected(endpoint % self.hss.servers.len(), Side::Accepted, vec![[127, 0, 0, 1].into()]);
     }
 
     fn close(&mut self, id: ConnectionId) {

@@ -1,37 +1,37 @@
-//! `diagate bench`: the load generator.
+//! The options of `diagate bench`, and the settings that they make.
 
-use std::error::Error;
-use std::fs::File;
-use std::io::{BufWriter, Write};
-use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::value_parser;
 
-use super::runtime::{Interrupts, block_on};
-use super::simulator::{self, TlsArgs, parse_change, parse_duration, parse_name, parse_rate, parse_share};
+use super::users::UserArgs;
+use crate::cli::simulator::{self, TlsArgs, parse_change, parse_duration, parse_name, parse_rate, parse_share};
 use crate::net::transport::Address;
-use crate::sim::driver::{self, Running, Way};
-use crate::sim::load::{Load, MpsMark, Pace, Population, Report, Scatter, Settings, Workload};
-use crate::time::Time;
+use crate::sim::load::{MpsMark, Pace, Population, Scatter, Search, Settings, Workload};
 
 const EXAMPLES: &str = "\
 Examples:
   diagate bench                                    as many UARs as the relay on 127.0.0.1:3868 answers
   diagate bench --rate 5000                        the round trip at a steady rate
   diagate bench --workload registration --rate 5000 --emergency 1 --mps 1
+  diagate bench --workload registration --imsi 001010000000001..001010000000100 --rate 4 --min-success 100
+  diagate bench --workload registration --subscribers users.csv --find-rate --html report.html
   diagate bench --users 1000000 --mps 1 --targets east,west --write-subscribers subscribers.csv";
 
 /// Beyond this, a closed loop's requests would not fit in memory.
 const MAX_OUTSTANDING: u64 = 500_000;
+/// Where a search begins: low enough for the slowest real HSS.
+const FIRST_RATE: f64 = 10.0;
+const TRIAL: Duration = Duration::from_secs(5);
+const TRIAL_SUCCESS: f64 = 0.999;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// The node to load. Repeat it to connect every CSCF to several, and fail over between them
     #[arg(long, value_name = "ADDRESS", default_value = "tcp://127.0.0.1:3868")]
-    connect: Vec<Address>,
+    pub connect: Vec<Address>,
     /// The number of CSCFs
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u32).range(1..=60_000))]
     connections: u32,
@@ -40,7 +40,7 @@ pub struct Args {
     host: String,
     #[arg(long, default_value = "ims.example.org", value_parser = parse_name)]
     realm: String,
-    /// Also the users' domain [default: --realm]
+    /// [default: --realm]
     #[arg(long, value_name = "REALM", value_parser = parse_name)]
     destination_realm: Option<String>,
     /// [default: none]
@@ -52,39 +52,64 @@ pub struct Args {
     /// Announce DOIC, and obey loss reports by holding back ordinary procedures
     #[arg(long)]
     doic: bool,
-    /// Print the results as JSON, with a series of one entry a second
-    #[arg(long)]
-    json: bool,
-    /// Show no progress
-    #[arg(long)]
-    quiet: bool,
+    /// The S-CSCF's name in MARs and SARs [default: sip:scscf.REALM:6060]
+    #[arg(long, value_name = "URI", value_parser = parse_name)]
+    scscf: Option<String>,
     #[command(flatten)]
-    pace: PaceArgs,
+    pub pace: PaceArgs,
     #[command(flatten)]
     phones: PhoneArgs,
     #[command(flatten)]
-    tls: TlsArgs,
+    pub users: UserArgs,
+    #[command(flatten)]
+    pub results: ResultArgs,
+    #[command(flatten)]
+    pub tls: TlsArgs,
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Pace")]
-struct PaceArgs {
+#[command(next_help_heading = "Results")]
+pub struct ResultArgs {
+    /// The share of procedures that must complete for exit status 0 [default: at least one, and no request lost; 99.9
+    /// for a trial of --find-rate]
+    #[arg(long, value_name = "PERCENT", value_parser = parse_share)]
+    pub min_success: Option<f64>,
+    /// Print the results as JSON, with a series of one entry a second
+    #[arg(long)]
+    pub json: bool,
+    /// Also write them as a page with plots, which needs no other file
+    #[arg(long, value_name = "FILE")]
+    pub html: Option<PathBuf>,
+    /// Show no progress
+    #[arg(long)]
+    pub quiet: bool,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Pace", group = clap::ArgGroup::new("open_loop").multiple(true))]
+pub struct PaceArgs {
     /// Closed loop: the procedures that each CSCF keeps going
     #[arg(long, value_name = "N", default_value_t = 32, value_parser = value_parser!(u32).range(1..))]
     outstanding: u32,
     /// Open loop: the procedures to start each second, in all
-    #[arg(long, value_name = "N", value_parser = parse_rate, conflicts_with = "outstanding")]
+    #[arg(long, value_name = "N", value_parser = parse_rate, conflicts_with = "outstanding", group = "open_loop")]
     rate: Option<f64>,
+    /// Search for the highest rate that the node completes, in trials that begin at --rate or 10
+    #[arg(long, conflicts_with_all = ["outstanding", "rate_at", "count"], group = "open_loop")]
+    pub find_rate: bool,
     /// Change the rate this long after the first request, as in 5s=20000; may be repeated
     #[arg(long, value_name = "TIME=N", value_parser = |text: &str| parse_change(text, parse_rate), requires = "rate")]
     rate_at: Vec<(Duration, f64)>,
     /// Start procedures at random moments rather than evenly spaced
-    #[arg(long, requires = "rate")]
+    #[arg(long, requires = "open_loop")]
     poisson: bool,
+    /// Start this many procedures at once, at the same mean rate
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=MAX_OUTSTANDING as i64), requires = "open_loop")]
+    burst: Option<u32>,
     /// Never busy-wait for the moment to send; latencies then include the time to wake up
     #[arg(long)]
-    no_spin: bool,
-    /// How long to start procedures for, after the warm-up [default: 10s, or no limit with --count]
+    pub no_spin: bool,
+    /// How long to start procedures for, after the warm-up [default: 10s; 5s for a trial; no limit with --count]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     duration: Option<Duration>,
     /// How many procedures to start, after the warm-up
@@ -110,6 +135,9 @@ struct PhoneArgs {
     /// The pause between the steps of a registration [default: 50ms with --rate, else none]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     gap: Option<Duration>,
+    /// The mean time that a phone takes to answer its challenge, which varies as on a radio link [default: --gap]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    radio: Option<Duration>,
     /// The share of users whose UARs have the emergency flag
     #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = parse_share)]
     emergency: f64,
@@ -127,56 +155,66 @@ struct PhoneArgs {
     retries: u8,
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = parse_duration)]
     retry_after: Duration,
-    /// The population from which users are drawn at random
-    #[arg(long, value_name = "N", default_value_t = Population::default().users, value_parser = value_parser!(u32).range(1..))]
-    users: u32,
-    /// Write the population as a subscriber table, two rows a user, and send nothing
-    #[arg(long, value_name = "FILE", requires = "users")]
-    write_subscribers: Option<PathBuf>,
-    /// The pools or servers among which that table deals the users out
-    #[arg(long, value_name = "NAMES", value_delimiter = ',', default_value = "east", value_parser = parse_name)]
-    targets: Vec<String>,
     /// Draw the same users and identifiers in every run [default: from the clock]
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
 }
 
 impl Args {
-    fn settings(&self) -> Result<Settings, String> {
-        let Args { pace, phones, .. } = self;
+    pub fn settings(&self) -> Result<Settings, String> {
+        let Args { pace, phones, users, .. } = self;
+        let rate = pace.rate.or(pace.find_rate.then_some(FIRST_RATE));
         if phones.emergency + phones.mps > 1.0 {
             return Err("--emergency and --mps add up to more than 100%".into());
         }
         if self.connect.len() > 16 {
             return Err("--connect takes at most 16 addresses".into());
         }
-        if pace.rate.is_none() && u64::from(pace.outstanding) * u64::from(self.connections) > MAX_OUTSTANDING {
+        if rate.is_none() && u64::from(pace.outstanding) * u64::from(self.connections) > MAX_OUTSTANDING {
             return Err(format!("--outstanding times --connections must be at most {MAX_OUTSTANDING}"));
         }
+        if phones.radio.is_some() && phones.workload != Workload::Registration {
+            return Err("--radio needs --workload registration, since only that has a challenge".into());
+        }
+        if users.subscribers.is_some() && phones.mps > 0.0 && phones.mps_mark == MpsMark::Table {
+            return Err("--mps-mark table needs a table from --write-subscribers, and cannot take --subscribers".into());
+        }
+        if pace.find_rate && pace.duration.is_some_and(|duration| duration < Duration::from_secs(1)) {
+            return Err("--find-rate needs a --duration of at least 1s".into());
+        }
         let defaults = Settings::default();
+        let destination_realm = self.destination_realm.as_ref().unwrap_or(&self.realm);
+        let (identities, user_count) = users.identities(users.domain.as_ref().unwrap_or(destination_realm))?;
+        let usual_duration = if pace.find_rate { TRIAL } else { defaults.duration };
         Ok(Settings {
             host: self.host.clone(),
             realm: self.realm.clone(),
-            destination_realm: self.destination_realm.as_ref().unwrap_or(&self.realm).clone(),
+            destination_realm: destination_realm.clone(),
             destination_host: self.destination_host.clone(),
             clients: self.connections as usize,
             relays: self.connect.len(),
             scatter: self.scatter,
             workload: phones.workload,
             calls: phones.calls,
-            pace: pace.rate.map_or(Pace::Closed { outstanding: pace.outstanding as usize }, |per_second| Pace::Open {
+            scscf: self.scscf.clone(),
+            burst: pace.burst.unwrap_or(1),
+            pace: rate.map_or(Pace::Closed { outstanding: pace.outstanding as usize }, |per_second| Pace::Open {
                 per_second,
                 changes: simulator::in_order(pace.rate_at.clone()),
                 poisson: pace.poisson,
             }),
             warmup: pace.warmup.unwrap_or(Duration::from_secs(pace.count.is_none().into())),
-            duration: pace.duration.unwrap_or(if pace.count.is_some() { Duration::MAX } else { defaults.duration }),
+            duration: pace.duration.unwrap_or(if pace.count.is_some() { Duration::MAX } else { usual_duration }),
             count: pace.count.unwrap_or(u64::MAX),
             timeout: pace.timeout,
-            gap: phones.gap.unwrap_or(if pace.rate.is_some() { defaults.gap } else { Duration::ZERO }),
+            gap: phones.gap.unwrap_or(if rate.is_some() { defaults.gap } else { Duration::ZERO }),
+            radio: phones.radio,
             retries: phones.retries,
             retry_after: phones.retry_after,
-            population: Population { users: phones.users, emergency: phones.emergency, mps: phones.mps },
+            identities,
+            domain: users.domain.clone(),
+            auth: users.auth(),
+            population: Population { users: user_count, emergency: phones.emergency, mps: phones.mps },
             mps_mark: phones.mps_mark,
             flag_first_only: phones.flag_first_only,
             doic: self.doic,
@@ -184,41 +222,9 @@ impl Args {
             ..defaults
         })
     }
-}
 
-pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
-    let settings = args.settings()?;
-    if let Some(path) = &args.phones.write_subscribers {
-        write_subscribers(path, &settings, &args.phones.targets)?;
-        return Ok(ExitCode::SUCCESS);
+    pub fn search(&self, settings: Settings) -> Search {
+        let min_success = self.results.min_success.unwrap_or(TRIAL_SUCCESS);
+        Search::new(settings, self.pace.rate.unwrap_or(FIRST_RATE), self.pace.poisson, min_success)
     }
-    let report = block_on(generate(&args, settings))?;
-    let text = if args.json { serde_json::to_string_pretty(&report)? + "\n" } else { report.to_string() };
-    std::io::stdout().write_all(text.as_bytes())?;
-    Ok(if report.lost == 0 && report.wrong_answers == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
-}
-
-fn write_subscribers(path: &Path, settings: &Settings, targets: &[String]) -> Result<(), String> {
-    File::create(path)
-        .and_then(|file| settings.population.write_table(BufWriter::new(file), &settings.destination_realm, targets))
-        .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
-    eprintln!("wrote {} identities to {}", 2 * u64::from(settings.population.users), path.display());
-    Ok(())
-}
-
-async fn generate(args: &Args, settings: Settings) -> Result<Report, Box<dyn Error>> {
-    let options = driver::Options { spin: !args.pace.no_spin, ..args.tls.options(args.connect.iter())? };
-    let addresses = args.connect.iter().cycle().take(settings.clients * settings.relays);
-    let ways = addresses.cloned().map(Way::Dial).enumerate().collect();
-    let (quiet, mut shown) = (args.quiet, 0);
-    let show_progress = move |load: &Load| {
-        while let Some(interval) = load.series().get(shown).filter(|_| !quiet) {
-            eprintln!("{interval}");
-            shown += 1;
-        }
-    };
-    let mut interrupts = Interrupts::new()?;
-    let finished =
-        interrupts.attend(Running::start(Load::new(settings, Time::ZERO), ways, options, show_progress)?).await?;
-    Ok(finished.into_report()?)
 }
