@@ -7,13 +7,15 @@ RELAY_PACKAGES := iproute2 mount openssl freediameterd freediameter-extensions e
 INTEROP_PACKAGES := tshark sip-tester prometheus chromium chromium-driver systemd dnsmasq-base
 INTEROP_PACKAGES += kamailio kamailio-ims-modules kamailio-presence-modules
 COMPARE_PACKAGES := haproxy redis-server
+PACKAGING_PACKAGES := lintian man-db systemd buildah prometheus iproute2 mount
 
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 PYTHON := target/venv/bin/python
 ISOLATED_PYTHON := PYTHONPATH=tools:benches tools/isolated $(PYTHON)
-SCRIPTS = $(shell grep -rlE '^.!.*\b(ba)?sh$$' .ci tools tests benches)
+BINARY = $(or $(DIAGATE),$(TARGET)/release/diagate)
+SCRIPTS = $(shell grep -rlE '^.!.*\b(ba)?sh$$' .ci tools tests benches packaging)
 
-.PHONY: demo test interop compare soak fuzz dashboards lint build-packages python
+.PHONY: demo test interop compare soak deb image image-files packages release fuzz dashboards lint build-packages python
 .NOTPARALLEL:
 
 demo: build-packages
@@ -24,24 +26,44 @@ test: build-packages
 	cargo test --locked $(ARGS)
 	cargo test --locked --test sctp --config 'target."cfg(all())".runner = ["tools/with-sctp", "tools/isolated"]' $(ARGS)
 
-# Set DIAGATE to test or measure a binary that is already built.
+# Set DIAGATE to test, measure or package a binary that is already built.
 interop: build-packages python
 	@tools/need $(RELAY_PACKAGES) $(INTEROP_PACKAGES)
 	$(if $(DIAGATE),,cargo build --locked)
 	DIAGATE=$(or $(DIAGATE),$(TARGET)/debug/diagate) $(ISOLATED_PYTHON) -m pytest -c tools/pyproject.toml --rootdir . tests/interop $(ARGS)
 
-compare: build-packages python
-	@tools/need $(RELAY_PACKAGES) $(COMPARE_PACKAGES)
+release: build-packages
 	$(if $(DIAGATE),,cargo build --release --locked)
-	DIAGATE=$(or $(DIAGATE),$(TARGET)/release/diagate) $(ISOLATED_PYTHON) -m compare $(ARGS)
+
+compare: release python
+	@tools/need $(RELAY_PACKAGES) $(COMPARE_PACKAGES)
+	DIAGATE=$(BINARY) $(ISOLATED_PYTHON) -m compare $(ARGS)
 
 dashboards: python
 	$(PYTHON) -B grafana/source/dashboards.py grafana/dashboards
 
-soak: build-packages python
+soak: release python
 	@tools/need iproute2 mount
-	$(if $(DIAGATE),,cargo build --release --locked)
-	DIAGATE=$(or $(DIAGATE),$(TARGET)/release/diagate) $(ISOLATED_PYTHON) -m soak $(ARGS)
+	DIAGATE=$(BINARY) $(ISOLATED_PYTHON) -m soak $(ARGS)
+
+deb: release
+	@tools/need debhelper
+	packaging/build-deb $(BINARY) target/deb
+
+image-files: release
+	rm -rf target/image && mkdir -p target
+	packaging/container/assemble $(BINARY) target/image
+
+image: image-files
+	@tools/need buildah
+	buildah build --file packaging/container/Containerfile --build-arg FILES=prebuilt --tag diagate $(ARGS) .
+
+# It takes root to install the package, even in a copy of the machine.
+packages: deb image-files
+	@tools/need $(PACKAGING_PACKAGES)
+	@tools/need --python packaging/tests/requirements.txt target/packaging-venv
+	$(if $(filter 0,$(shell id -u)),,sudo) env DIAGATE=$(BINARY) DIAGATE_DEB="$$(echo target/deb/*.deb)" PYTHONPATH=tools \
+	  tools/isolated target/packaging-venv/bin/python -B -m pytest -c tools/pyproject.toml --rootdir . packaging/tests $(ARGS)
 
 # The parsers are safe Rust, so they need no sanitizer, and cargo-fuzz then needs no nightly compiler.
 FUZZ_TARGETS ?= $(basename $(notdir $(wildcard fuzz/targets/*.rs)))
@@ -64,6 +86,7 @@ lint: build-packages python
 	$(PYTHON) -m ruff format --config tools/pyproject.toml --check .
 	$(PYTHON) -m ruff check --config tools/pyproject.toml .
 	$(PYTHON) -m mypy --config-file tools/pyproject.toml tools tests benches grafana/source
+	$(PYTHON) -m mypy --config-file tools/pyproject.toml tools packaging  # apart, since it has a conftest too
 	cargo clippy --locked -- -D warnings  # alone, since the tests' `internals` feature hides dead code
 	cargo clippy --locked --all-targets --test sctp -- -D warnings
 	cargo clippy --locked --all-targets --no-default-features -- -D warnings

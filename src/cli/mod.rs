@@ -16,6 +16,7 @@ mod subscribers;
 
 use std::error::Error;
 use std::io::{ErrorKind, Write};
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
@@ -50,6 +51,12 @@ enum Command {
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  diagate completions bash > /etc/bash_completion.d/diagate")]
     Completions { shell: clap_complete::Shell },
+    /// Write the manual pages, one for each command
+    #[command(after_help = "Example:\n  diagate manual /usr/local/share/man/man1")]
+    Manual {
+        /// The folder for them, which is made if need be
+        folder: PathBuf,
+    },
 }
 
 /// Runs the command that the process's arguments name.
@@ -65,6 +72,7 @@ pub fn main() -> ExitCode {
         Command::Bench(args) => bench::run(args),
         Command::Hss(args) => hss::run(args),
         Command::Completions { shell } => completions(shell),
+        Command::Manual { folder } => manual(&folder),
     };
     outcome.unwrap_or_else(|error| {
         // As after `| head`.
@@ -80,5 +88,12 @@ fn completions(shell: clap_complete::Shell) -> Result<ExitCode, Box<dyn Error>> 
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Command::command(), "diagate", &mut script);
     std::io::stdout().write_all(&script)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn manual(folder: &Path) -> Result<ExitCode, Box<dyn Error>> {
+    std::fs::create_dir_all(folder)
+        .and_then(|()| clap_mangen::generate_to(Command::command(), folder))
+        .map_err(|error| format!("cannot write to {}: {error}", folder.display()))?;
     Ok(ExitCode::SUCCESS)
 }

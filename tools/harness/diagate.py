@@ -16,9 +16,9 @@ PORT = 3868
 ADMIN_PORT = 9868
 
 
-def admin_get(path: str) -> str:
+def admin_get(path: str, address: str = "127.0.0.1") -> str:
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with direct.open(f"http://127.0.0.1:{ADMIN_PORT}{path}", timeout=PATIENCE) as response:
+    with direct.open(f"http://{address}:{ADMIN_PORT}{path}", timeout=PATIENCE) as response:
         return str(response.read().decode())
 
 

@@ -1,0 +1,34 @@
+"""The container image, built and run with buildah in a store of its own."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from harness.lab import Lab
+
+PACKAGING = Path(__file__).resolve().parents[1]
+
+
+class Image:
+    """Of the files that `make image-files` has laid out."""
+
+    def __init__(self, lab: Lab) -> None:
+        self._lab = lab
+        store = ["--root", lab.folder / "store", "--runroot", lab.folder / "state", "--storage-driver", "vfs"]
+        self._buildah: list[object] = ["buildah", *store]
+        recipe = ["--file", PACKAGING / "container/Containerfile", "--build-arg", "FILES=prebuilt"]
+        lab.run(*self._buildah, "build", "--isolation", "chroot", *recipe, "--tag", "diagate", PACKAGING.parent)
+        self.config: Any = json.loads(lab.run(*self._buildah, "inspect", "diagate"))["OCIv1"]["config"]
+
+    def _container(self) -> str:
+        return self._lab.run(*self._buildah, "from", "--pull-never", "diagate").strip()
+
+    def files(self) -> Path:
+        return Path(self._lab.run(*self._buildah, "mount", self._container()).strip())
+
+    def command(self, args: Sequence[str], mounts: Mapping[str, Path] | None = None) -> list[object]:
+        """Runs a new container as the image's user, in the caller's network. `mounts` are by their inner path."""
+        volumes = [f"--volume={outer}:{inner}:ro" for inner, outer in (mounts or {}).items()]
+        run = ["run", "--isolation", "chroot", "--cap-drop", "all", *volumes, self._container()]
+        return [*self._buildah, *run, "--", *self.config["Entrypoint"], *args]
