@@ -53,6 +53,19 @@ fn a_run_in_which_nothing_succeeds_says_so_and_fails_unless_that_is_allowed() {
 }
 
 #[test]
+fn a_run_that_cannot_connect_leaves_no_empty_report_and_keeps_the_last() {
+    let Site { folder, address, _hss: hss } = Site::new("");
+    drop(hss);
+    std::fs::write(folder.path().join("last.html"), "the last report").unwrap();
+    for name in ["new.html", "last.html"] {
+        let words = format!("bench --connect {address} --count 1 --html {name}");
+        assert!(Process::start(&mut diagate(folder.path(), &words)).failure().contains("could connect"));
+    }
+    assert!(!folder.path().join("new.html").exists());
+    assert_eq!(std::fs::read_to_string(folder.path().join("last.html")).unwrap(), "the last report");
+}
+
+#[test]
 fn refusals_fail_a_run_only_below_the_share_that_must_succeed() {
     let (site, run) = (Site::new("--unknown-users 50"), "--count 400 --seed 1");
     site.bench(run).success();

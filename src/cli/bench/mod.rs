@@ -23,8 +23,7 @@ pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
         return Ok(ExitCode::SUCCESS);
     }
     if let Some(path) = &args.results.html {
-        // A mistake in the path must not cost a long run, nor a run that cannot connect the last report.
-        File::options().create(true).append(true).open(path).map_err(|error| cannot_write(path, &error))?;
+        try_writing(path).map_err(|error| cannot_write(path, &error))?;
     }
     let (fault, summary) = if args.pace.find_rate {
         let findings = block_on(find_rate(&args, args.search(settings)))?;
@@ -59,6 +58,15 @@ fn publish(
     }
     // A reader that has gone, as after `| head`, must not turn a failed run into a success.
     printed.or_else(|error| if error.kind() == io::ErrorKind::BrokenPipe { Ok(()) } else { Err(error.into()) })
+}
+
+/// A mistake in the path must not cost a long run. This leaves no trace, as the run may end without a report.
+fn try_writing(path: &Path) -> io::Result<()> {
+    match File::create_new(path) {
+        Ok(_) => std::fs::remove_file(path),
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => File::options().append(true).open(path).map(drop),
+        Err(error) => Err(error),
+    }
 }
 
 fn cannot_write(path: &Path, error: &io::Error) -> String {

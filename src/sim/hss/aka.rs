@@ -109,7 +109,7 @@ mod tests {
     use super::*;
 
     /// From TS 35.208 §4.3: K, OP, RAND, SQN, AMF; then f1, f2, f3, f4 and f5.
-    const TEST_SETS: [&str; 3] = [
+    const TEST_SETS: [&str; 4] = [
         "465b5ce8b199b49faa5f0a2ee238a6bc cdc202d5123e20f62b6d676ac72cb318 23553cbe9637a89d218ae64dae47bf35 \
          ff9bb4d0b607 b9b9 4a9ffac354dfafb3 a54211d5e3ba50bf \
          b40ba9a3c58b2a05bbf0d987b21bf8cb f769bcd751044604127672711c6d3441 aa689c648370",
@@ -119,6 +119,9 @@ mod tests {
         "fec86ba6eb707ed08905757b1bb44b8f dbc59adcb6f9a0ef735477b7fadf8374 9f7c8d021accf4db213ccff0c7f71a6a \
          9d0277595ffc 725c 9cabc3e99baf7281 8011c48c0c214ed2 \
          5dbdbb2954e8f3cde665b046179a5098 59a92d3b476a0443487055cf88b2307b 33484dc2136b",
+        "9e5944aea94b81165c82fbf9f32db751 223014c5806694c007ca1eeef57f004f ce83dbc54ac0274a157c17f80d017bd6 \
+         0b604a81eca8 9e09 74a58220cba84c49 f365cd683cd92e96 \
+         e203edb3971574f5a94b0d61b816345d 0c4524adeac041c4dd830d20854fc46b f0b9c08ad02e",
     ];
 
     fn number(bytes: &[u8]) -> u128 {
