@@ -33,8 +33,7 @@ def test_the_image_has_one_program_and_no_root(lab: Lab, image: Image) -> None:
 
     relay = lab.start("relay", *image.command(image.config["Cmd"], {"/etc/diagate": PACKAGING.parent / "config"}))
     relay.wait_for_port(ADMIN_PORT)
-    statuses = [path.read_text() for path in Path("/proc").glob("[0-9]*/status") if path.exists()]
-    assert any(re.search(r"^Name:\tdiagate$.*^Uid:\t65532\t", status, re.M | re.S) for status in statuses)
+    assert " uid:65532 " in lab.run("ss", "--listening", "--tcp", "--extended", f"sport = {ADMIN_PORT}")
 
 
 def bind_mounts(service: Any) -> dict[str, Path]:
@@ -99,7 +98,7 @@ def is_up(address: str, peer: str) -> bool:
 def test_the_manifests_fit_their_schemas_and_give_two_linked_instances(lab: Lab, image: Image) -> None:
     items = yaml.safe_load(MANIFESTS.read_text())["items"]
     apart = lab.write("items.yaml", "\n---\n".join(json.dumps(item) for item in items))
-    assert lab.run(TOOLS / "kubernetes-validate", "--strict", apart).count("Validated") == len(items)
+    assert lab.run(TOOLS / "kubernetes-validate", "--strict", apart).count("passed for resource") == len(items)
 
     (config,) = (item["data"]["diagate.toml"] for item in items if item["kind"] == "ConfigMap")
     (lab.folder / "config").mkdir()
