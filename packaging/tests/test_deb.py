@@ -75,7 +75,12 @@ def test_it_installs_without_starting_and_then_works_as_its_own_user(machine: Ma
     start = machine.run(f"sed -n 's/^ExecStart=//p' {UNIT}")
     assert start.startswith("/usr/bin/diagate ")
     bench = "diagate bench --workload registration --rate 100 --count 20 --retries 50 --min-success 100"
-    assert "20 of 20" in machine.run(f"diagate hss --servers 2 & {AS_ITS_USER} {start} & {bench}")
+    started = f"until diagate status --config {CONFIG}; do sleep 0.1; done"
+    assert "20 of 20" in machine.run(f"diagate hss --servers 2 & {AS_ITS_USER} {start} & {started}; {bench}")
+    (check,) = machine.run(f"sed -n 's/^ExecReload=//p' {UNIT} | grep diagate").splitlines()
+    machine.run(f"""echo 'subscribers = "redis://127.0.0.1"' >/line; sed -i '/^pool = /r /line' {CONFIG}""")
+    assert "redis://127.0.0.1" in machine.run(f"! diagate check --config {CONFIG} 2>&1")
+    assert ": ok" in machine.run(f"{AS_ITS_USER} {check}"), "a reload must work while Redis is down"
 
 
 def test_an_upgrade_keeps_the_operators_changes_and_a_purge_leaves_only_their_own_files(
