@@ -122,6 +122,39 @@ async fn a_message_too_large_for_the_send_buffer_does_not_end_the_association() 
 }
 
 #[tokio::test]
+async fn batches_that_fill_the_least_send_buffer_all_arrive_without_a_further_message() {
+    let options = SocketOptions { max_message: Some(4096), ..SocketOptions::default() };
+    let (mut dialler, mut accepted) = pair_with("sctp://127.0.0.1:0", &options).await;
+    exchange(&mut dialler, &mut accepted).await;
+    for size in [8, 1000, 3900] {
+        let sent: Vec<_> = (0..1536).map(|n| message(CX, n as u8, size + n / 256 * 4)).collect();
+        // The last is one that the kernel refuses.
+        let bytes = [sent.concat(), message(CX, 0, 1 << 20)].concat();
+        let read_all = async {
+            let mut received = BTreeSet::new();
+            for _ in &sent {
+                received.insert(read_message(&mut accepted).await);
+            }
+            received
+        };
+        let (written, received) = tokio::join!(dialler.write_all(&bytes), read_all);
+        written.unwrap();
+        assert!(received == BTreeSet::from_iter(sent));
+    }
+}
+
+#[tokio::test]
+async fn what_came_before_an_abort_is_still_read() {
+    let (mut dialler, mut accepted) = pair().await;
+    exchange(&mut dialler, &mut accepted).await;
+    let last_words = message(CX, 1, 100);
+    dialler.write_all(&last_words).await.unwrap();
+    dialler.abort();
+    assert_eq!(read_message(&mut accepted).await, last_words);
+    assert_eq!(soon(accepted.read_u8()).await.unwrap_err().kind(), ErrorKind::ConnectionReset);
+}
+
+#[tokio::test]
 async fn an_abort_wakes_a_waiting_reader() {
     let (dialler, mut accepted) = pair().await;
     let (read, ()) = tokio::join!(biased; soon(accepted.read_u8()), async { dialler.abort() });

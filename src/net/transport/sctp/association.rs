@@ -9,8 +9,9 @@ use std::time::Duration;
 
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
-use tokio_sctp::{RecvFlags, SctpSocket, SendOptions};
+use tokio_sctp::SctpSocket;
 
+use super::batch::{self, MAX_BATCH, Piece};
 use super::sys;
 use crate::net::timer::Timer;
 use crate::net::transport::tcp::discard_input;
@@ -18,8 +19,8 @@ use crate::time::Time;
 use crate::wire::codes::command::DISCONNECT_PEER;
 use crate::wire::{HEADER_LEN, Header, frame_length};
 
-/// The payload protocol identifier of Diameter in the clear.
-const PPID: u32 = 46;
+/// A longer message is sent by itself. Should the kernel refuse it, those before it must not be left waiting.
+const MAX_BATCHED: usize = 4096;
 
 /// `sac_state` in an association change, and how much of the notification reaches to its end.
 const COMM_UP: u16 = 0;
@@ -55,6 +56,8 @@ struct State {
     notice: Vec<u8>,
     /// Kept until the data that came before it has been handed over.
     end: Option<io::Result<()>>,
+    /// The kernel reports an error before the data that came ahead of it.
+    error: Option<io::Error>,
     has_dropped_a_message: bool,
 }
 
@@ -90,6 +93,7 @@ impl Association {
             last_stream: 0,
             notice: Vec::new(),
             end: None,
+            error: None,
             has_dropped_a_message: false,
         };
         Association { blocked: None, socket: Socket(Some(Arc::new(socket))), state }
@@ -127,22 +131,35 @@ impl Detached {
 }
 
 impl State {
-    /// Reads one message, or as much of it as fits. The kernel finishes a message before it starts another.
-    fn receive(&mut self, socket: &SctpSocket, buf: &mut ReadBuf<'_>) -> io::Result<()> {
-        let start = buf.filled().len();
-        let (count, _, flags) = socket.recvmsg(buf)?;
-        if flags.contains(RecvFlags::NOTIFICATION) {
-            self.notice.extend(buf.filled()[start..].iter().take(NOTICE_LEN - self.notice.len()));
-            buf.set_filled(start);
-            if flags.contains(RecvFlags::EOR) {
-                self.end = self.take_notice(socket);
+    /// Returns whether more may be waiting.
+    fn receive(&mut self, socket: &SctpSocket, buf: &mut ReadBuf<'_>) -> bool {
+        let mut filled = 0;
+        let outcome = batch::receive(socket, buf.initialize_unfilled(), |buffer, piece| {
+            let Piece { place, is_notification, is_last } = piece;
+            if self.end.is_some() {
+                return;
             }
-        } else if count == 0 {
-            self.end = Some(Ok(()));
-        } else if self.opening == Opening::Sent {
+            if is_notification {
+                self.notice.extend(buffer[place].iter().take(NOTICE_LEN - self.notice.len()));
+                self.end = is_last.then(|| self.take_notice(socket)).flatten();
+            } else if place.is_empty() {
+                self.end = Some(self.error.take().map_or(Ok(()), Err));
+            } else {
+                buffer.copy_within(place.clone(), filled);
+                filled += place.len();
+            }
+        });
+        buf.advance(filled);
+        if filled > 0 && self.opening == Opening::Sent {
             self.opening = Opening::Confirmed;
         }
-        Ok(())
+        match outcome {
+            Ok(has_more) => return has_more || self.error.is_some(),
+            Err(_) if self.error.is_some() => self.end = self.error.take().map(Err),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            Err(error) => self.error = Some(error),
+        }
+        self.error.is_some()
     }
 
     fn take_notice(&mut self, socket: &SctpSocket) -> Option<io::Result<()>> {
@@ -152,7 +169,10 @@ impl State {
             SHUTDOWN_COMPLETE => Some(Ok(())),
             // The association would carry on, but the peer has forgotten its CER and every request.
             RESTART => Some(Err(io::Error::new(io::ErrorKind::ConnectionReset, "the peer restarted"))),
-            _ => Some(Err(socket.take_error().ok().flatten().unwrap_or(io::ErrorKind::ConnectionReset.into()))),
+            _ => {
+                let cause = self.error.take().or_else(|| socket.take_error().ok().flatten());
+                Some(Err(cause.unwrap_or(io::ErrorKind::ConnectionReset.into())))
+            }
         }
     }
 
@@ -164,36 +184,44 @@ impl State {
             && socket.status().is_ok_and(|status| status.unackdata > 0)
     }
 
-    /// Sends the first message of `bytes`, whole or not at all, and returns its length.
-    fn send(&mut self, socket: &SctpSocket, bytes: &[u8]) -> io::Result<usize> {
-        let length = bytes.first_chunk().and_then(|start| frame_length(*start, bytes.len()).ok());
-        let message = &bytes[..length.unwrap_or(bytes.len())];
-        // The base protocol, application 0, keeps stream 0 to itself, so no lost request holds up a watchdog.
-        let is_application = message.len() >= HEADER_LEN && message[8..12] != [0; 4];
-        let stream = if is_application && self.opening == Opening::Confirmed && self.streams > 1 {
-            self.last_stream = self.last_stream % (self.streams - 1) + 1;
-            self.last_stream
-        } else {
-            0
-        };
-        match socket.sendmsg(message, None, &SendOptions { ppid: PPID.to_be(), stream, ..SendOptions::default() }) {
+    /// Sends the first messages of `bytes`, each whole or not at all, and returns their length.
+    fn send(&mut self, socket: &SctpSocket, mut bytes: &[u8]) -> io::Result<usize> {
+        let (mut messages, mut count, mut stream) = ([(&[][..], 0); MAX_BATCH], 0, self.last_stream);
+        let spreads = self.opening == Opening::Confirmed && self.streams > 1;
+        while count < MAX_BATCH && !bytes.is_empty() {
+            let length = bytes.first_chunk().and_then(|start| frame_length(*start, bytes.len()).ok());
+            let (message, rest) = bytes.split_at(length.unwrap_or(bytes.len()));
+            // The base protocol, application 0, keeps stream 0 to itself, so no lost request holds up a watchdog.
+            let is_application = message.len() >= HEADER_LEN && message[8..12] != [0; 4];
+            let goes_alone = !is_application || message.len() > MAX_BATCHED;
+            if goes_alone && count > 0 {
+                break;
+            } else if is_application && spreads {
+                stream = stream % (self.streams - 1) + 1;
+                messages[count].1 = stream;
+            }
+            (messages[count].0, count, bytes) = (message, count + 1, if goes_alone { &[] } else { rest });
+        }
+        let sent = match batch::send(socket, &messages[..count]) {
             // Its transaction times out. Failing instead would let one message end the association,
             // and after failover every other one.
             Err(error) if error.raw_os_error() == Some(libc::EMSGSIZE) => {
                 if !std::mem::replace(&mut self.has_dropped_a_message, true) {
-                    let bytes = message.len();
+                    let bytes = messages[0].0.len();
                     tracing::warn!(
                         bytes,
                         "dropped a message larger than the SCTP send buffer; raise net.core.wmem_max"
                     );
                 }
+                &messages[..1]
             }
-            result => drop(result?),
-        }
+            result => &messages[..result?],
+        };
         if self.opening == Opening::NothingSent {
             self.opening = Opening::Sent;
         }
-        Ok(message.len())
+        self.last_stream = sent.iter().rfind(|(_, stream)| *stream != 0).map_or(self.last_stream, |last| last.1);
+        Ok(sent.iter().map(|(message, _)| message.len()).sum())
     }
 }
 
@@ -207,12 +235,8 @@ impl AsyncRead for Association {
                 return Poll::Ready(std::mem::replace(end, Ok(())));
             }
             let mut readiness = ready!(socket.poll_read_ready(cx))?;
-            while buf.remaining() > 0 && state.end.is_none() {
-                match readiness.try_io(|socket| state.receive(socket.get_ref(), buf)) {
-                    Ok(Ok(())) => {}
-                    Ok(Err(error)) => state.end = Some(Err(error)),
-                    Err(_would_block) => break,
-                }
+            if !state.receive(socket.get_ref(), buf) && state.end.is_none() {
+                readiness.clear_ready();
             }
         }
         Poll::Ready(Ok(()))

@@ -4,6 +4,7 @@
 //! move between runtimes, nor its `bindx` and `connectx`, which cut IPv6 addresses short.
 
 mod association;
+mod batch;
 mod sys;
 
 use std::io;
@@ -20,6 +21,8 @@ use super::options::{SocketOptions, mark, source_error};
 use super::{Error, tcp};
 
 const DEFAULT_MAX_MESSAGE: usize = 1 << 20;
+/// Linux's default. A batch that waits for its last message must not fill the buffer by itself.
+const LEAST_SEND_BUFFER: usize = 208 << 10;
 
 /// Room for what a relay adds to a message of the largest size.
 const SEND_HEADROOM: usize = 4096;
@@ -50,7 +53,7 @@ fn open(ipv6: bool, options: &SocketOptions) -> io::Result<SctpSocket> {
     sys::set_timers(&socket, &options.sctp)?;
     mark(&sys::descriptor(&socket), options.dscp)?;
 
-    let wanted = options.max_message.unwrap_or(DEFAULT_MAX_MESSAGE) + SEND_HEADROOM;
+    let wanted = LEAST_SEND_BUFFER.max(options.max_message.unwrap_or(DEFAULT_MAX_MESSAGE) + SEND_HEADROOM);
     let granted = sys::grow_send_buffer(&socket, wanted)?;
     if granted < wanted {
         static WARNING: Once = Once::new();
