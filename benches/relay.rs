@@ -51,6 +51,7 @@ fn forward(criterion: &mut Criterion) {
         ("refused", limited, 1),
     ] {
         let (mut rig, mut batches) = (Rig::new(settings, Vec::new(), workers), batches.iter().cycle());
+        rig.latency = Duration::from_micros(100);
         group.bench_function(name, |bencher| bencher.iter(|| rig.exchange(batches.next().unwrap()).len()));
     }
 }

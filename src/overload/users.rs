@@ -106,7 +106,7 @@ impl Users {
             Some(Progress { step: Step::Uar, favoured: 0 }) => (Stage::Presumed, 1),
             Some(_) => (Stage::New, 0),
         };
-        self.registrations.put(user, Progress::default().to_byte(), now + SPENT_MEMORY, now);
+        self.registrations.put(user, Progress::default().to_byte(), now + SPENT_MEMORY);
         (stage, Progress { step, favoured })
     }
 
@@ -114,7 +114,7 @@ impl Users {
     #[inline]
     pub fn finish_step(&self, user: u64, progress: Progress, now: Time) {
         if progress.step != Step::Spent {
-            self.registrations.put(user, progress.to_byte(), now + STEP_MEMORY, now);
+            self.registrations.put(user, progress.to_byte(), now + STEP_MEMORY);
         }
     }
 
@@ -125,12 +125,12 @@ impl Users {
             return true;
         }
         let spent = self.allowances.time_left(user, now);
-        self.allowances.put(user, 0, now + (spent + REGAIN).min(REGAIN * (allowance + OVERDRAFT)), now);
+        self.allowances.put(user, 0, now + (spent + REGAIN).min(REGAIN * (allowance + OVERDRAFT)));
         spent + REGAIN / 2 < REGAIN * allowance
     }
 
     pub fn mark_emergency(&self, user: u64, memory: Duration, now: Time) {
-        self.emergencies.put(user, 0, now + memory, now);
+        self.emergencies.put(user, 0, now + memory);
         self.last_emergency_ends.fetch_max((now + memory).nanos_since(Time::ZERO), Relaxed);
     }
 
@@ -188,12 +188,10 @@ impl Notes {
     }
 
     #[inline]
-    fn put(&self, user: u64, note: u8, expires: Time, now: Time) {
-        let worth = |slot: &&AtomicU64| match slot.load(Relaxed) {
-            own if (own ^ user) >> TAG_SHIFT == 0 => 0,
-            other => 1 + (other as u32).saturating_sub(ticks(now)),
-        };
-        if let Some(slot) = self.set(user).0.iter().min_by_key(worth) {
+    fn put(&self, user: u64, note: u8, expires: Time) {
+        let set = &self.set(user).0;
+        let own = set.iter().find(|slot| (slot.load(Relaxed) ^ user) >> TAG_SHIFT == 0);
+        if let Some(slot) = own.or_else(|| set.iter().min_by_key(|slot| slot.load(Relaxed) as u32)) {
             slot.store(user >> TAG_SHIFT << TAG_SHIFT | u64::from(note) << 32 | u64::from(ticks(expires)), Relaxed);
         }
     }

@@ -18,7 +18,8 @@ impl Sought {
         let text = text.trim();
         let has_prefix = |prefix: &&str| text.get(..prefix.len()).is_some_and(|own| own.eq_ignore_ascii_case(prefix));
         let prefix = ["imsi:", "imsi-", "msisdn:", "msisdn-"].into_iter().find(has_prefix).unwrap_or_default();
-        let number = String::from_utf8_lossy(&digits(text[prefix.len()..].as_bytes()).collect::<Vec<_>>()).into_owned();
+        let number =
+            String::from_utf8_lossy(&digits(&text.as_bytes()[prefix.len()..]).collect::<Vec<_>>()).into_owned();
         let bare = number.strip_prefix('+').unwrap_or(&number);
         let (imsi, tel) = (bare.to_string(), format!("tel:+{bare}"));
         let readings = if bare.is_empty() || !bare.bytes().all(|byte| byte.is_ascii_digit()) {

@@ -189,9 +189,9 @@ impl<'a> Iterator for Avps<'a> {
 
 /// The code, flags and length of the AVP that `avps` begin with.
 #[inline(always)]
-fn head(avps: &[u8]) -> Option<(u32, u8, usize)> {
-    let [code, second] = avps.first_chunk::<8>()?.as_chunks().0 else { return None };
-    Some((u32::from_be_bytes(*code), second[0], u32::from_be_bytes(*second) as usize & 0x00ff_ffff))
+pub(super) fn head(avps: &[u8]) -> Option<(u32, u8, usize)> {
+    let head = u64::from_be_bytes(*avps.first_chunk()?);
+    Some(((head >> 32) as u32, (head >> 24) as u8, head as usize & 0x00ff_ffff))
 }
 
 /// Some stacks leave the padding of a group's last member out of the group's length.

@@ -19,6 +19,6 @@ pub use header::{HEADER_LEN, Header, flags};
 pub use kind::{Direction, Kind};
 pub use name::{MAX_IDENTITY_LEN, same_identity};
 pub use results::Code;
-pub use scan::{AnswerScan, Outcome, RequestScan};
+pub use scan::{AnswerScan, Outcome, RequestScan, Span};
 pub use secrets::blank_secrets;
 pub use writer::Writer;

@@ -1,7 +1,8 @@
 //! One pass over a message's top-level AVPs, noting the few that matter.
 
+use super::avp::{VENDOR_FLAG, head};
 use super::codes::avp;
-use super::{Avp, Avps, BadAvp};
+use super::{AvpId, Avps, BadAvp, HEADER_LEN};
 
 /// Where an AVP's data lies in its message. The default stands for an absent AVP.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -30,7 +31,7 @@ impl Span {
     /// `None` if the AVP is absent or has another size.
     #[inline]
     pub fn u32(self, message: &[u8]) -> Option<u32> {
-        self.of(message).try_into().ok().map(u32::from_be_bytes)
+        self.get(message)?.try_into().ok().map(u32::from_be_bytes)
     }
 
     /// The bytes of the message before and after the AVP, which has no Vendor-Id.
@@ -41,12 +42,33 @@ impl Span {
 
     /// Keeps the first of several, as the node behind us would.
     #[inline(always)]
-    fn note(&mut self, message: &[u8], found: &Avp) {
+    fn note(&mut self, found: Span) {
         if !self.is_present() {
-            let start = (found.data.as_ptr().addr() - message.as_ptr().addr()) as u32;
-            *self = Span { start, end: start + found.data.len() as u32 };
+            *self = found;
         }
     }
+}
+
+/// Gives `each` the id and the data of every top-level AVP, and whether it has a Vendor-Id. Counting in offsets takes
+/// fewer instructions than [`Avps`] does.
+#[inline(always)]
+fn walk(message: &[u8], mut each: impl FnMut(AvpId, Span, bool)) -> Result<(), BadAvp> {
+    let mut at = HEADER_LEN;
+    while let Some((code, flags, length)) = message.get(at..at + 8).and_then(head) {
+        let end = at + length;
+        let data = |header_len: usize| Span { start: (at + header_len) as u32, end: end as u32 };
+        if end > message.len() || length < 8 {
+            break;
+        } else if flags & VENDOR_FLAG == 0 {
+            each(AvpId::base(code), data(8), false);
+        } else if let Some(vendor) = message[at + 8..end].first_chunk() {
+            each(AvpId::new(u32::from_be_bytes(*vendor), code), data(12), true);
+        } else {
+            break;
+        }
+        at = (end + 3) & !3;
+    }
+    if at < message.len() { Avps::new(&message[at..]).finish() } else { Ok(()) }
 }
 
 /// What routing and admission need from a request.
@@ -73,35 +95,34 @@ pub struct RequestScan {
 }
 
 impl RequestScan {
-    /// Fills in an empty scan. After an error it holds what came before the bad AVP.
+    /// After an error it holds what came before the bad AVP.
     #[inline]
     pub fn read(&mut self, message: &[u8]) -> Result<(), BadAvp> {
-        let mut avps = Avps::of(message);
-        for found in avps.by_ref() {
-            match found.id {
-                avp::SESSION_ID => self.session_id.note(message, &found),
-                avp::ORIGIN_HOST => self.origin_host.note(message, &found),
-                avp::ORIGIN_REALM => self.origin_realm.note(message, &found),
-                avp::DESTINATION_HOST => self.destination_host.note(message, &found),
-                avp::DESTINATION_REALM => self.destination_realm.note(message, &found),
-                avp::USER_NAME => self.user_name.note(message, &found),
-                avp::PUBLIC_IDENTITY if !self.public_identity.is_present() => {
-                    self.public_identity.note(message, &found)
-                }
+        *self = RequestScan::default();
+        walk(
+            message,
+            #[inline(always)]
+            |id, found, _| match id {
+                avp::SESSION_ID => self.session_id.note(found),
+                avp::ORIGIN_HOST => self.origin_host.note(found),
+                avp::ORIGIN_REALM => self.origin_realm.note(found),
+                avp::DESTINATION_HOST => self.destination_host.note(found),
+                avp::DESTINATION_REALM => self.destination_realm.note(found),
+                avp::USER_NAME => self.user_name.note(found),
+                avp::PUBLIC_IDENTITY if !self.public_identity.is_present() => self.public_identity = found,
                 avp::PUBLIC_IDENTITY | avp::WILDCARDED_PUBLIC_IDENTITY | avp::WILDCARDED_IMPU | avp::USER_IDENTITY => {
                     self.more_identities = true;
                 }
-                avp::DRMP => self.drmp.note(message, &found),
-                avp::SESSION_PRIORITY => self.session_priority.note(message, &found),
-                avp::UAR_FLAGS => self.uar_flags.note(message, &found),
-                avp::USER_AUTHORIZATION_TYPE | avp::SERVER_ASSIGNMENT_TYPE => self.purpose.note(message, &found),
-                avp::OC_SUPPORTED_FEATURES => self.supported_features.note(message, &found),
+                avp::DRMP => self.drmp.note(found),
+                avp::SESSION_PRIORITY => self.session_priority.note(found),
+                avp::UAR_FLAGS => self.uar_flags.note(found),
+                avp::USER_AUTHORIZATION_TYPE | avp::SERVER_ASSIGNMENT_TYPE => self.purpose.note(found),
+                avp::OC_SUPPORTED_FEATURES => self.supported_features.note(found),
                 avp::ROUTE_RECORD => self.has_route_record = true,
                 avp::PROXY_INFO => self.has_proxy_info = true,
                 _ => {}
-            }
-        }
-        avps.finish()
+            },
+        )
     }
 
     /// Whether the request has already been through `host` (RFC 6733 §6.1.3, §6.1.7).
@@ -139,30 +160,32 @@ pub struct AnswerScan {
 }
 
 impl AnswerScan {
-    #[inline]
+    #[inline(always)]
     pub fn of(message: &[u8]) -> Result<AnswerScan, BadAvp> {
         let mut scan = AnswerScan::default();
-        let mut avps = Avps::of(message);
-        for found in avps.by_ref() {
-            match found.id {
-                avp::RESULT_CODE => scan.outcome = found.u32().map_or(scan.outcome, Outcome::Result),
+        let outcome = walk(
+            message,
+            #[inline(always)]
+            |id, found, has_vendor| match id {
+                avp::RESULT_CODE => scan.outcome = found.u32(message).map_or(scan.outcome, Outcome::Result),
                 avp::EXPERIMENTAL_RESULT if scan.outcome == Outcome::None => {
-                    let code = found.children().get(avp::EXPERIMENTAL_RESULT_CODE).and_then(|code| code.u32());
+                    let code =
+                        Avps::new(found.of(message)).get(avp::EXPERIMENTAL_RESULT_CODE).and_then(|code| code.u32());
                     scan.outcome = code.map_or(Outcome::None, Outcome::Experimental);
                 }
                 avp::ORIGIN_HOST => {
-                    scan.may_reveal_host |= scan.origin_host.is_present() || found.header_len() != 8;
-                    scan.origin_host.note(message, &found);
+                    scan.may_reveal_host |= scan.origin_host.is_present() || has_vendor;
+                    scan.origin_host.note(found);
                 }
-                avp::ORIGIN_REALM => scan.origin_realm.note(message, &found),
-                avp::OC_SUPPORTED_FEATURES => scan.supported_features.note(message, &found),
+                avp::ORIGIN_REALM => scan.origin_realm.note(found),
+                avp::OC_SUPPORTED_FEATURES => scan.supported_features.note(found),
                 avp::OC_OLR => scan.has_overload_report = true,
                 avp::LOAD => scan.has_load = true,
                 avp::DRMP => scan.has_drmp = true,
                 id if id.may_reveal_host() => scan.may_reveal_host = true,
                 _ => {}
-            }
-        }
-        avps.finish().map(|()| scan)
+            },
+        );
+        outcome.map(|()| scan)
     }
 }

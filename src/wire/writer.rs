@@ -6,7 +6,7 @@ use bytes::BufMut;
 
 use super::avp::VENDOR_FLAG;
 use super::codes::{VENDOR_3GPP, avp};
-use super::{Avp, AvpId, Header, Outcome};
+use super::{Avp, AvpId, HEADER_LEN, Header, Outcome};
 
 /// Appends AVPs to a buffer, each with the flags that its specification gives it.
 pub struct Writer<'a> {
@@ -33,6 +33,17 @@ impl<'a> Writer<'a> {
         let start = out.len();
         out.extend_from_slice(&header.to_bytes());
         Writer::extend(out, start, fill);
+    }
+
+    /// Appends `message` with another header, followed by encoded AVPs. All of these are padded already.
+    #[inline(always)]
+    pub fn copy<const N: usize>(out: &mut Vec<u8>, header: Header, message: &[u8], more: [&[u8]; N]) {
+        let start = out.len();
+        out.extend_from_slice(message);
+        more.into_iter().for_each(|avps| out.extend_from_slice(avps));
+        let copy = &mut out[start..];
+        copy[..HEADER_LEN].copy_from_slice(&header.to_bytes());
+        set_length(copy, copy.len());
     }
 
     /// Adds AVPs to the last message in `out`, which begins at `start`.
@@ -147,5 +158,6 @@ impl<'a> Writer<'a> {
 /// Fills in the 24 bits after the first byte.
 #[inline]
 fn set_length(word: &mut [u8], length: usize) {
-    word[1..4].copy_from_slice(&(length as u32).to_be_bytes()[1..]);
+    let word = &mut word[..4];
+    word.copy_from_slice(&(u32::from(word[0]) << 24 | length as u32 & 0x00ff_ffff).to_be_bytes());
 }

@@ -76,6 +76,8 @@ pub struct Rig {
     pub cscf: ConnectionId,
     pub hsss: Vec<ConnectionId>,
     pub now: Time,
+    /// Of the HSSs in an exchange. With none their limits stay low, and most requests pass through the queue.
+    pub latency: Duration,
     crossing: Batch,
     forwarded: Vec<u8>,
     answers: Vec<u8>,
@@ -101,7 +103,16 @@ impl Rig {
         let cscf = front.handle_accepted(link, now);
         front.handle_input(cscf, &capabilities(CSCF, None), now);
         front.handle_written(cscf, front.output(cscf).len(), now);
-        Rig { workers, cscf, hsss, now, crossing: Batch::default(), forwarded: Vec::new(), answers: Vec::new() }
+        Rig {
+            workers,
+            cscf,
+            hsss,
+            now,
+            latency: Duration::ZERO,
+            crossing: Batch::default(),
+            forwarded: Vec::new(),
+            answers: Vec::new(),
+        }
     }
 
     pub fn send(&mut self, bytes: &[u8]) {
@@ -140,6 +151,7 @@ impl Rig {
 
     pub fn exchange(&mut self, requests: &[u8]) -> &[u8] {
         self.send(requests);
+        self.now += self.latency;
         self.serve(write_success);
         self.receive()
     }

@@ -18,7 +18,10 @@ const ALIASES: [&str; 7] = [
     "tel:4930003",
 ];
 
-fn rows(table: &Table) -> [Option<(usize, Option<u8>, Option<Tie>)>; 7] {
+/// A target, a priority and a tie.
+type Row = (usize, Option<u8>, Option<Tie>);
+
+fn rows(table: &Table) -> [Option<Row>; 7] {
     ALIASES.map(|alias| table.look_up(Identity::from_text(alias)).map(|own| (own.target, own.priority, own.tie)))
 }
 

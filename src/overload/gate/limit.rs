@@ -134,7 +134,7 @@ impl Limit {
     /// `is_lossy`: the server drops requests.
     #[inline]
     pub fn admits(&mut self, taken: u32, protected: bool, is_lossy: bool) -> bool {
-        if taken + ((self.withheld + 0.5) as u32) < self.places {
+        if self.withheld + 0.5 < self.places.saturating_sub(taken) as f32 {
             return true;
         }
         self.has_bound = true;

@@ -21,16 +21,16 @@ use crate::wire::Framer;
 
 /// Never reused, although its index is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ConnectionId {
-    index: u32,
-    generation: u32,
-}
+pub struct ConnectionId(
+    /// The index, above its generation.
+    u64,
+);
 
 impl ConnectionId {
     /// Small, and unique among a worker's live connections.
     #[inline]
     pub fn index(self) -> usize {
-        self.index as usize
+        (self.0 >> 32) as usize
     }
 }
 
@@ -228,7 +228,7 @@ impl Connections {
     /// Gives it an id of this worker's.
     pub fn adopt(&mut self, connection: Connection) -> ConnectionId {
         self.generation = self.generation.wrapping_add(1);
-        let id = ConnectionId { index: self.slots.vacant_key() as u32, generation: self.generation };
+        let id = ConnectionId((self.slots.vacant_key() as u64) << 32 | u64::from(self.generation));
         self.slots.insert(Connection { id, announced: false, is_held: false, ..connection });
         id
     }

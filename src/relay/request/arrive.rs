@@ -40,7 +40,6 @@ pub struct Arrival {
 impl Arrival {
     #[inline]
     pub fn read(&mut self, plan: &Plan, message: &[u8]) {
-        self.scan = RequestScan::default();
         self.malformed = self.scan.read(message).err();
         self.kind = Kind::of(&Header::of(message));
         self.user = identities::user(self.kind, message, &self.scan).map(|user| plan.hash(user));

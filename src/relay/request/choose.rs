@@ -276,7 +276,7 @@ impl Chooser<'_, '_> {
         server.writable(&self.peers.connections).is_some() && server.gate.can_take_more(self.turn.now)
     }
 
-    #[inline]
+    #[inline(always)]
     fn fitness(&self, id: ServerId, request: &Request) -> Fitness {
         let (server, ticket, now) = (&self.peers.servers[id], &request.ticket, self.turn.now);
         let connection = server.open(&self.peers.connections);

@@ -13,7 +13,7 @@ use crate::relay::plan::{Plan, ServerPlan};
 use crate::relay::turn::Turn;
 use crate::wire::codes::{application, avp};
 use crate::wire::edit::{Edit, copy_avps};
-use crate::wire::{HEADER_LEN, Header, Writer, flags};
+use crate::wire::{Header, Span, Writer, flags};
 
 /// What becomes of each kind of AVP. A replacement for one that is absent is appended.
 struct Changes<'a> {
@@ -118,19 +118,19 @@ fn write_request(
 
     // P is missing only if the sender is excused, which the next node does not know.
     let flags = header.flags | flags::PROXIABLE | if ticket.resent { flags::RETRANSMITTED } else { 0 };
-    Writer::message(out, Header { flags, hop_by_hop, ..header }, |request| {
-        let spans = [scan.destination_host, scan.destination_realm, scan.drmp, scan.supported_features];
-        let list = [changes.host, changes.realm, changes.drmp, changes.features];
-        if spans.iter().zip(&list).any(|(span, change)| span.is_present() && !matches!(change, Edit::Keep)) {
-            copy_avps(request, message, |found| changes.apply(found.id));
-        } else {
-            request.raw(&message[HEADER_LEN..]);
-        }
-        for change in [changes.host, changes.features] {
-            if let Edit::Replace(avps) = change {
-                request.raw(avps);
-            }
-        }
+    let header = Header { flags, hop_by_hop, ..header };
+    let is_changed = |span: Span, change| span.is_present() && !matches!(change, Edit::Keep);
+    let is_edited = is_changed(scan.destination_host, changes.host)
+        || is_changed(scan.destination_realm, changes.realm)
+        || is_changed(scan.drmp, changes.drmp)
+        || is_changed(scan.supported_features, changes.features);
+    if !is_edited && !insert_drmp {
+        let [host, features] = changes.to_append();
+        return Writer::copy(out, header, message, [host, features, route_record]);
+    }
+    Writer::message(out, header, |request| {
+        copy_avps(request, message, |found| changes.apply(found.id));
+        changes.to_append().into_iter().for_each(|avps| _ = request.raw(avps));
         if insert_drmp {
             request.u32(avp::DRMP, ticket.lane.level().into());
         }
@@ -139,6 +139,12 @@ fn write_request(
 }
 
 impl<'a> Changes<'a> {
+    #[inline(always)]
+    fn to_append(&self) -> [&'a [u8]; 2] {
+        let replacement = |change| if let Edit::Replace(avps) = change { avps } else { &[][..] };
+        [replacement(self.host), replacement(self.features)]
+    }
+
     /// A replacement takes the place of the first such AVP, and any repeats are removed.
     #[inline]
     fn apply(&mut self, id: crate::wire::AvpId) -> Edit<'a> {

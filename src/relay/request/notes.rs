@@ -39,7 +39,7 @@ pub fn write(out: &mut Vec<u8>, note: Note, request: &Request) {
     if let Some(tie) = request.ticket.tie.filter(|_| news == EMERGENCY) {
         let mut data = [TIE; 9];
         data[1..].copy_from_slice(&tie.key().to_be_bytes());
-        Writer::new(out).bytes(avp::PROXY_STATE, &data);
+        Writer::new(out).bytes(avp::PROXY_STATE, data);
     }
     let identity = identities::user(request.ticket.kind, request.message, request.scan);
     if let Some(identity) = identity.filter(|identity| identity.len() <= MAX_IDENTITY) {

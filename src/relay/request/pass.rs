@@ -31,7 +31,7 @@ impl Answer<'_> {
         let is_redirect = scan.outcome == Outcome::Result(result::REDIRECT_INDICATION);
         match alias {
             _ if needs_edits || is_redirect => {}
-            None => return Writer::message(out, header, |avps| _ = avps.raw(&self.message[HEADER_LEN..])),
+            None => return Writer::copy(out, header, self.message, []),
             // Most answers name their server only once, and need no second walk.
             Some(alias) if scan.origin_host.is_present() && !scan.may_reveal_host => {
                 let (before, after) = scan.origin_host.around(self.message);

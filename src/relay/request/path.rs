@@ -198,10 +198,13 @@ impl Requests {
         mut detour: Detour,
     ) -> Result<(), Refusal> {
         let mut next = Next::Locate;
+        // In their usual order, so that a first attempt runs straight through.
         loop {
-            next = match next {
-                Next::Route => self.router.route_again(turn, request),
-                Next::Locate => match turn.plan.worker_of(request.ticket.target) {
+            if let Next::Route = next {
+                next = self.router.route_again(turn, request);
+            }
+            if let Next::Locate = next {
+                next = match turn.plan.worker_of(request.ticket.target) {
                     None => Next::Route,
                     // The pool's name may now stand for other servers.
                     Some(_)
@@ -219,8 +222,10 @@ impl Requests {
                         }
                         return Ok(());
                     }
-                },
-                Next::Choose => match request.ticket.target {
+                };
+            }
+            if let Next::Choose = next {
+                next = match request.ticket.target {
                     Target::Client(Address { connection, .. }) => {
                         match back::connection_for(turn.plan, &peers.connections, request, connection) {
                             Some(id) => {
@@ -230,8 +235,12 @@ impl Requests {
                         }
                     }
                     _ => Chooser { turn, peers, scratch: &mut self.scratch }.choose(request, &mut detour),
-                },
-                Next::Admit(server) => admit::to_server(turn, peers, &mut self.store, request, server, &mut detour),
+                };
+            }
+            if let Next::Admit(server) = next {
+                next = admit::to_server(turn, peers, &mut self.store, request, server, &mut detour);
+            }
+            match next {
                 Next::Forward(connection) => {
                     let key = self.store.hold(request);
                     forward::forward(turn, peers, key, self.store.get_mut(key), connection, &mut self.scratch);
@@ -243,11 +252,11 @@ impl Requests {
                         && (redirects::take_next(&mut request.ticket)
                             || back::beyond_instances(turn.plan, request)) =>
                 {
-                    detour = Detour::None;
-                    Next::Locate
+                    (detour, next) = (Detour::None, Next::Locate);
                 }
                 Next::Refuse(refusal) => return Err(refusal),
-            };
+                Next::Route | Next::Locate | Next::Choose | Next::Admit(_) => {}
+            }
         }
     }
 

@@ -18,13 +18,14 @@ use crate::wire::{Direction, Header, Kind, RequestScan, flags};
 #[derive(Clone, Copy)]
 pub struct Routing {
     route: Result<usize, NoRoute>,
+    table: Option<usize>,
     /// For the main identities, if the route has a table.
     keys: [Key; 2],
 }
 
 impl Default for Routing {
     fn default() -> Routing {
-        Routing { route: Err(NoRoute::Realm), keys: Default::default() }
+        Routing { route: Err(NoRoute::Realm), table: None, keys: Default::default() }
     }
 }
 
@@ -32,7 +33,7 @@ impl Routing {
     /// Touches the table's cache lines.
     #[inline]
     pub fn warm(&self, plan: &Plan) -> u64 {
-        table_of(plan, self.route).map_or(0, |(_, table)| table.warm(self.keys[0]) ^ table.warm(self.keys[1]))
+        self.table.map_or(0, |index| plan.tables[index].warm(self.keys[0]) ^ plan.tables[index].warm(self.keys[1]))
     }
 }
 
@@ -48,11 +49,10 @@ impl Router {
         let realm = scan.destination_realm.of(message);
         let route =
             find_route(&plan.settings.routes, realm, Header::of(message).application, |_, route| route.serves(sender));
-        let keys = table_of(plan, route).map_or_else(Default::default, |(_, table)| {
-            let mut prepare = |identity| table.prepare(identity, &mut self.scratch);
-            identities::main(kind, message, scan).map(|identity| identity.map(&mut prepare).unwrap_or_default())
-        });
-        Routing { route, keys }
+        let Some((index, table)) = table_of(plan, route) else { return Routing { route, ..Routing::default() } };
+        let mut prepare = |identity| table.prepare(identity, &mut self.scratch);
+        let keys = identities::main(kind, message, scan).map(|identity| identity.map(&mut prepare).unwrap_or_default());
+        Routing { route, table: Some(index), keys }
     }
 
     /// Sets the ticket's target. The user's row is looked up even if the request names its host, for its priority.
@@ -121,9 +121,9 @@ impl Router {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn look_up(&mut self, turn: &mut Turn, request: &Request, routing: &Routing) -> Option<Found> {
-        let (index, table) = table_of(turn.plan, routing.route)?;
+        let (index, table) = routing.table.map(|index| (index, &*turn.plan.tables[index]))?;
         let (kind, scratch) = (request.ticket.kind, &mut self.scratch);
         let mut best: Option<Found> = None;
         let mut consider =

@@ -66,7 +66,7 @@ impl Store {
             - self.races.iter().map(|(_, race)| usize::from(race.running - u8::from(!race.is_won))).sum::<usize>()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn hold(&mut self, request: &Request) -> usize {
         let mut held = self.spares.pop().unwrap_or_default();
         let bytes = &mut held.bytes;
