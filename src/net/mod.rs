@@ -10,6 +10,7 @@ mod copies;
 mod dialler;
 mod discovery;
 mod inbox;
+mod load;
 mod node;
 mod placement;
 mod settings;

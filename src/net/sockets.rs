@@ -10,6 +10,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::clock::Clock;
 use super::inbox::{Inbox, Signal};
+use super::load::Load;
 use super::placement::Lease;
 use super::transport::{Detached, Stream};
 use crate::relay::{ConnectionId, Relay};
@@ -22,6 +23,9 @@ const READ_BUFFER: usize = 128 * 1024;
 const CONNECTION_BUDGET: usize = 2 << 20;
 /// After this much from clients, output is written and the servers are read before the next client.
 const TURN_BUDGET: usize = 512 * 1024;
+/// Once a turn has read this much, and again at each doubling, it writes what it has. Peers then work while it reads
+/// on. Otherwise all outstanding requests would travel as one convoy, and only one core would work at a time.
+const EARLY_WRITE: usize = 4096;
 
 struct Socket {
     id: ConnectionId,
@@ -34,6 +38,8 @@ struct Socket {
     paused: bool,
     lagging: bool,
     lease: Option<Lease>,
+    /// For [`Load::count_call`]: reading, and writing.
+    needed_from: [Time; 2],
 }
 
 pub(super) struct Sockets {
@@ -45,12 +51,21 @@ pub(super) struct Sockets {
     buffer: Box<[u8]>,
     inbox: Arc<Inbox>,
     clock: Clock,
+    pub load: Load,
 }
 
 impl Sockets {
     pub fn new(inbox: Arc<Inbox>, clock: Clock) -> Sockets {
         let buffer = vec![0; READ_BUFFER].into();
-        Sockets { slots: Vec::new(), readable: VecDeque::new(), behind: false, buffer, inbox, clock }
+        Sockets {
+            slots: Vec::new(),
+            readable: VecDeque::new(),
+            behind: false,
+            buffer,
+            inbox,
+            clock,
+            load: Load::new(clock.now()),
+        }
     }
 
     /// Any earlier connection with the same index has been closed.
@@ -62,7 +77,8 @@ impl Sockets {
         let (read_waker, write_waker) =
             (self.inbox.waker(Signal::Readable(index)), self.inbox.waker(Signal::Writable(index)));
         let (queued, paused, lagging) = (Some(now), false, false);
-        self.slots[index] = Some(Socket { id, stream, read_waker, write_waker, queued, paused, lagging, lease });
+        self.slots[index] =
+            Some(Socket { id, stream, read_waker, write_waker, queued, paused, lagging, lease, needed_from: [now; 2] });
         self.readable.push_back(index);
     }
 
@@ -101,19 +117,24 @@ impl Sockets {
     }
 
     pub fn read_ready(&mut self, relay: &mut Relay) {
-        let mut from_clients = 0;
+        let (mut from_clients, mut in_all, mut write_at) = (0, 0, EARLY_WRITE);
         for _ in 0..self.readable.len() {
             let Some(index) = self.readable.pop_front_if(|_| from_clients < TURN_BUDGET) else { break };
-            from_clients += self.read(index, relay);
+            if in_all >= write_at {
+                self.write_all(relay, self.clock.now());
+                write_at = 2 * in_all;
+            }
+            let (count, is_server) = self.read(index, relay);
+            (in_all, from_clients) = (in_all + count, from_clients + if is_server { 0 } else { count });
         }
         self.behind = self.has_unread();
     }
 
-    /// Returns how much counts against the turn's budget.
+    /// Returns how much it has read, and whether that was from a server.
     #[inline]
-    fn read(&mut self, index: usize, relay: &mut Relay) -> usize {
-        let Some(Some(socket)) = self.slots.get_mut(index) else { return 0 };
-        let Some(since) = socket.queued.take() else { return 0 };
+    fn read(&mut self, index: usize, relay: &mut Relay) -> (usize, bool) {
+        let Some(Some(socket)) = self.slots.get_mut(index) else { return (0, false) };
+        let Some(since) = socket.queued.take() else { return (0, false) };
         if self.behind || socket.lagging {
             socket.lagging = self.behind;
             relay.handle_backlog(socket.id, self.behind.then_some(since));
@@ -137,7 +158,10 @@ impl Sockets {
                 Poll::Ready(Ok(())) if buffer.filled().is_empty() => "it closed the connection".into(),
                 Poll::Ready(Ok(())) => {
                     total += buffer.filled().len();
-                    relay.handle_input(socket.id, buffer.filled(), self.clock.now());
+                    let now = self.clock.now();
+                    relay.handle_input(socket.id, buffer.filled(), now);
+                    self.load.count_relaying(self.clock.now() - now);
+                    self.load.count_call(&mut socket.needed_from[0], now);
                     continue;
                 }
                 Poll::Ready(Err(error)) => error.to_string(),
@@ -145,12 +169,20 @@ impl Sockets {
             relay.handle_closed(socket.id, &why, self.clock.now());
             break;
         }
-        if relay.is_server(socket.id) { 0 } else { total }
+        (total, relay.is_server(socket.id))
+    }
+
+    #[inline]
+    pub fn write_all(&mut self, relay: &mut Relay, now: Time) {
+        while let Some(id) = relay.poll_writable() {
+            self.write(id.index(), relay, now);
+        }
     }
 
     #[inline]
     pub fn write(&mut self, index: usize, relay: &mut Relay, now: Time) {
         let Some(Some(socket)) = self.slots.get_mut(index) else { return };
+        self.load.count_call(&mut socket.needed_from[1], now);
         match socket.write(relay.output(socket.id)) {
             Ok(written) => relay.handle_written(socket.id, written, now),
             Err(error) => relay.handle_closed(socket.id, &error.to_string(), now),

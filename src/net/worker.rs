@@ -1,6 +1,6 @@
 //! A thread that carries traffic.
 //!
-//! It runs a single task. Each turn reads all that is there, lets the relay work, and then writes once to each
+//! It runs a single task. Each turn reads all that is there, lets the relay work, and then writes to each
 //! connection that has output, so batches form by themselves under load and nothing waits for one to fill.
 
 use std::future::{Future, poll_fn};
@@ -8,7 +8,6 @@ use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
 
@@ -22,9 +21,6 @@ use super::transport::{Detached, Stream};
 use crate::relay::capture::MAX_CAPTURES;
 use crate::relay::{ConnectionId, Effect, Plan, Relay, ServerId, Start};
 use crate::time::Time;
-
-/// Over which the worker's load is averaged.
-const LOAD_PERIOD: Duration = Duration::from_millis(250);
 
 pub(super) struct DialRequest {
     pub worker: usize,
@@ -81,8 +77,6 @@ struct Worker {
     copy_sinks: [Option<CopySink>; MAX_CAPTURES],
     timer: Timer,
     timer_waker: Waker,
-    busy: Duration,
-    busy_since: Time,
 }
 
 impl Worker {
@@ -99,8 +93,6 @@ impl Worker {
             copy_sinks: Default::default(),
             timer,
             timer_waker: inbox.waker(Signal::Timer),
-            busy: Duration::ZERO,
-            busy_since: now,
             inbox,
             ties,
         }
@@ -109,9 +101,8 @@ impl Worker {
     fn poll(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         self.inbox.task.register(context.waker());
         let start = self.ties.clock.now();
-        if start >= self.busy_since + LOAD_PERIOD {
-            self.relay.handle_load(std::mem::take(&mut self.busy).div_duration_f64(start - self.busy_since));
-            self.busy_since = start;
+        if let Some(load) = self.sockets.load.poll(start) {
+            self.relay.handle_load(load);
         }
 
         // A capture's reader may have caught up since the last turn.
@@ -126,6 +117,7 @@ impl Worker {
         }
         if self.inbox.take_mail(&mut self.mail) {
             self.read_mail(start);
+            self.sockets.load.count_relaying(self.ties.clock.now() - start);
         }
         self.sockets.read_ready(&mut self.relay);
         // After reading, so that a stall of our own is not taken for a server's silence.
@@ -143,7 +135,7 @@ impl Worker {
             // Comes back once the reactor has been polled.
             let _ = pin!(tokio::task::yield_now()).poll(context);
         }
-        self.busy += end - start;
+        self.sockets.load.count_turn(end - start);
         Poll::Pending
     }
 
@@ -220,9 +212,7 @@ impl Worker {
 
     #[inline]
     fn flush(&mut self, now: Time) {
-        while let Some(id) = self.relay.poll_writable() {
-            self.sockets.write(id.index(), &mut self.relay, now);
-        }
+        self.sockets.write_all(&mut self.relay, now);
         self.send_copies();
         // After the writes: one that fails gives other workers something to do, and a woken worker may take our core.
         self.send_batches();

@@ -92,7 +92,7 @@ catalogue! {
     READY_FOR_TRAFFIC: Gauge "ready_for_traffic" [] "1 while it is ready, has its tables and has a server in use.";
     CERTIFICATE_EXPIRY: Gauge "certificate_expiry_timestamp_seconds" [file]
         "When the first certificate in tls.certificate, or in tls.ca, expires.";
-    WORKER_LOAD: Gauge "worker_load_ratio" [worker] "The share of recent time that a traffic thread spent working.";
+    WORKER_LOAD: Gauge "worker_load_ratio" [worker] "How near a traffic thread is to the most that it can carry.";
     BUILD: Gauge "build_info" [version, host] "Always 1. The labels give the version and the Diameter identity.";
     STARTED_AT: Gauge "process_start_time_seconds" [] "When the relay started.";
     CPU: Counter "process_cpu_seconds_total" [] "User and system CPU time.";
