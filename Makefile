@@ -6,7 +6,7 @@ TEST_PACKAGES := redis-server iproute2 mount openssl freediameterd freediameter-
 RELAY_PACKAGES := iproute2 mount openssl freediameterd freediameter-extensions erlang-base erlang-diameter erlang-dev
 INTEROP_PACKAGES := tshark sip-tester prometheus chromium chromium-driver systemd dnsmasq-base
 INTEROP_PACKAGES += kamailio kamailio-ims-modules kamailio-presence-modules
-COMPARE_PACKAGES := haproxy redis-server
+COMPARE_PACKAGES := haproxy redis-server liburing-dev
 PACKAGING_PACKAGES := lintian man-db systemd buildah prometheus iproute2 mount
 
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))

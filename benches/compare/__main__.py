@@ -5,17 +5,17 @@ import fnmatch
 import os
 import resource
 import shutil
+import subprocess
 import sys
 import time
 from pathlib import Path
 
 from compare import kinds, results
 from compare.measure import Cores, measure
-from compare.peers import Supplies
+from compare.peers import FOLDER, Supplies
 from compare.scenarios import PEERS, SCENARIOS, TARGETS, Cell
-from harness.lab import Lab
+from harness.lab import Lab, has_sctp
 
-FOLDER = Path("target/compare").resolve()
 EXAMPLES = """examples:
   make compare                                   everything but the storms
   make compare ARGS='pipelined -p diagate,haproxy -r 2 -s 2'
@@ -27,11 +27,15 @@ scenarios:
 """ + "\n".join(f"  {name:27}{scenario.about}" for name, scenario in SCENARIOS.items())
 
 
-def choose(patterns: list[str], peers: list[str]) -> list[Cell]:
-    """The cells that were asked for, and those that their targets are relative to."""
+def expand(patterns: list[str]) -> list[str]:
     names = [name for name, scenario in SCENARIOS.items() if not patterns and not scenario.storm]
     for pattern in patterns:
         names += fnmatch.filter(SCENARIOS, pattern) or sys.exit(f"no scenario matches {pattern!r}: see --help")
+    return names
+
+
+def choose(names: list[str], peers: list[str]) -> list[Cell]:
+    """The cells that were asked for, and those that their targets are relative to."""
     if unknown := set(peers) - set(PEERS):
         sys.exit(f"{unknown.pop()!r} is not one of {', '.join(PEERS)}")
     asked = {(name, peer) for name in names for peer in SCENARIOS[name].peers if peer in peers}
@@ -74,6 +78,15 @@ def run(cells: list[Cell], rounds: int | None, seconds: int | None, file: Path) 
     return complete
 
 
+def run_in_guest(names: list[str], options: argparse.Namespace) -> bool:
+    """An emulator's figures compare only with each other, so they get a file and baselines of their own."""
+    print("This kernel has no SCTP, so those cases run under emulation.", file=sys.stderr)
+    command = ["tools/with-sctp", sys.executable, "-m", "compare", *names, "--peers", options.peers]
+    command += ["--results", options.results.with_stem(f"{options.results.stem}-emulated")]
+    command += [f"--{name}={value}" for name in ("rounds", "seconds") if (value := getattr(options, name))]
+    return subprocess.run(command, env={"WITH_SCTP_TIMEOUT": "7200", **os.environ}, check=False).returncode == 0
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         "make compare ARGS=", epilog=EXAMPLES, formatter_class=argparse.RawTextHelpFormatter
@@ -97,10 +110,14 @@ def main() -> None:
         kinds.run(FOLDER / "logs", options.seconds or 15, options.plot)
         return
     if not (options.show or options.plot):
-        cells = choose(options.scenarios, options.peers.split(",")) or sys.exit(
-            "these peers run none of those scenarios"
-        )
-        sys.exit(0 if run(cells, options.rounds, options.seconds, options.results) else 1)
+        names = expand(options.scenarios)
+        emulated = [] if has_sctp() else [name for name in names if SCENARIOS[name].scheme == "sctp"]
+        cells = choose([name for name in names if name not in emulated], options.peers.split(","))
+        if not cells and not emulated:
+            sys.exit("these peers run none of those scenarios")
+        outcomes = [run(cells, options.rounds, options.seconds, options.results)] if cells else []
+        outcomes += [run_in_guest(emulated, options)] if emulated else []
+        sys.exit(0 if all(outcomes) else 1)
     if not options.results.exists():
         sys.exit(f"{options.results} is not there yet: measure first")
     runs = results.load(options.results)

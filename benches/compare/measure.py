@@ -7,7 +7,7 @@ import subprocess
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from compare import peers
 from compare.scenarios import CALM_SECONDS, CHANGE_SECOND, TABLE_USERS, Scenario, Storm
@@ -42,10 +42,27 @@ def resident_mib(pid: int) -> float:
     return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
 
 
+def wake_ups(pid: int) -> int:
+    texts = (status.read_text() for status in Path(f"/proc/{pid}/task").glob("*/status"))
+    return sum(int(count) for text in texts for count in re.findall(r"^voluntary_ctxt_switches:\s*(\d+)", text, re.M))
+
+
+def stolen_seconds() -> float:
+    """For which the machine's host ran others on its cores."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
+class Sample(NamedTuple):
+    cpu_seconds: float
+    resident_mib: float
+    wake_ups: int
+    stolen_seconds: float
+
+
 def measure(
     lab: Lab, scenario: Scenario, peer: str, seconds: int, cores: Cores, supplies: peers.Supplies
 ) -> Measurement:
-    scheme, tls = ("tls", supplies.credentials.as_options()) if scenario.tls else ("tcp", [])
+    scheme, tls = scenario.scheme, supplies.credentials.as_options() if scenario.scheme == "tls" else []
     # Children inherit the affinity.
     os.sched_setaffinity(0, {cores.load})
     supplies.prepare(scenario)
@@ -72,13 +89,15 @@ def measure(
     # CPU time and answers are both taken between the ends of the same two seconds.
     window = [second for second in samples if warmup <= second <= warmup + seconds]
     first, last = window[0], window[-1]
-    cpu = samples[last][0] - samples[first][0]
+    cpu = samples[last].cpu_seconds - samples[first].cpu_seconds
     answers = sum(_total(step, "succeeded", "refused") for step in report["series"] if first < step["second"] <= last)
     figures = {
         "per_second": answers / (last - first),
         "cpu_us": 1e6 * cpu / max(answers, 1),
         "core_percent": 100 * cpu / (last - first),
-        "resident_mib": max(samples[second][1] for second in window),
+        "resident_mib": max(samples[second].resident_mib for second in window),
+        "wake_ups": (samples[last].wake_ups - samples[first].wake_ups) / max(answers, 1),
+        "stolen_percent": 100 * (samples[last].stolen_seconds - samples[first].stolen_seconds) / (last - first),
         "unserved_percent": 100 * (1 - report["succeeded"] / report["requests"]),
     }
     if scenario.storm:
@@ -90,8 +109,8 @@ def measure(
     return Measurement(scenario.name, peer, figures)
 
 
-def _run_bench(lab: Lab, command: list[object], pid: int, scrape: bool) -> tuple[Any, dict[int, tuple[float, float]]]:
-    """Returns the report, and the relay's CPU time and memory each time that the bench announced a second."""
+def _run_bench(lab: Lab, command: list[object], pid: int, scrape: bool) -> tuple[Any, dict[int, Sample]]:
+    """Returns the report, and a sample of the relay each time that the bench announced a second."""
     samples, complaints, output = {}, "", lab.folder / "bench.json"
     with (
         output.open("w") as stdout,
@@ -100,7 +119,7 @@ def _run_bench(lab: Lab, command: list[object], pid: int, scrape: bool) -> tuple
         assert bench.stderr
         for line in bench.stderr:
             if progress := re.match(r" *(\d+) s ", line):
-                samples[int(progress[1])] = cpu_seconds(pid), resident_mib(pid)
+                samples[int(progress[1])] = Sample(cpu_seconds(pid), resident_mib(pid), wake_ups(pid), stolen_seconds())
                 if scrape:
                     admin_get("/metrics")
             else:

@@ -1,5 +1,6 @@
 """Starts each of the programs that are compared, tuned as well as we know how, between PORT and the HSSs."""
 
+import subprocess
 from functools import cached_property
 from pathlib import Path
 
@@ -9,9 +10,18 @@ from harness.diagate import BINARY, HOST, PORT, REALM, Relay, server_toml
 from harness.lab import Lab, Process, count_sockets
 
 HERE = Path(__file__).parent
+FOLDER = Path("target/compare").resolve()
 HSS_PORT = 4000
 REDIS_PORT = 6379
 LOADING_SECONDS = 600
+
+
+def compiled(name: str, *options: str) -> Path:
+    """Kept between runs, as compiling takes long under emulation."""
+    source, program = HERE / f"{name}.c", FOLDER / name
+    if not program.exists() or program.stat().st_mtime < source.stat().st_mtime:
+        subprocess.run(["cc", "-O2", "-Wall", "-Wextra", "-o", program, source, *options], check=True)
+    return program
 
 
 class Supplies:
@@ -40,12 +50,6 @@ class Supplies:
     def credentials(self) -> certificates.Credentials:
         return certificates.issue(self._lab, f"*.{REALM}")
 
-    @cached_property
-    def nodelay(self) -> Path:
-        path = self._lab.folder / "nodelay.so"
-        self._lab.run("cc", "-shared", "-fPIC", "-O2", "-o", path, HERE / "nodelay.c")
-        return path
-
     def prepare(self, scenario: Scenario) -> None:
         """Call before taking the relay's core, which Redis would inherit."""
         if scenario.table:
@@ -61,10 +65,16 @@ def start(peer: str, lab: Lab, scenario: Scenario, supplies: Supplies) -> Proces
         return _diagate(lab, scenario, supplies, servers, workers=2 if peer == "diagate-2" else 1)
     if peer == "haproxy":
         return _haproxy(lab, scenario, supplies, servers)
+    if peer.startswith("bare"):
+        way = "uring" if peer == "bare-uring" else "sctp" if scenario.scheme == "sctp" else "epoll"
+        process = lab.start("bare", compiled("bare", "-luring"), way, PORT, HSS_PORT, scenario.servers)
+        process.wait_for_port(PORT)
+        return process
     if peer == "freediameter":
         # Nagle's algorithm batches its writes, which helps it when pipelined and harms it otherwise.
-        env = {} if scenario.is_pipelined else {"LD_PRELOAD": str(supplies.nodelay)}
-        process = freediameter.start(lab, HOST, PORT, dial=servers, towards=list(servers), quiet=True, env=env)
+        env = {} if scenario.is_pipelined else {"LD_PRELOAD": str(compiled("nodelay", "-shared", "-fPIC"))}
+        sctp = scenario.scheme == "sctp"
+        process = freediameter.start(lab, HOST, PORT, dial=servers, towards=list(servers), quiet=True, sctp=sctp, env=env)
     else:
         addresses = [f"{host}:{port}" for host, port in servers.items()]
         process = lab.start("erlang", "escript", HERE / "otp_relay.escript", HOST, REALM, PORT, *addresses)
@@ -74,12 +84,12 @@ def start(peer: str, lab: Lab, scenario: Scenario, supplies: Supplies) -> Proces
 
 
 def _diagate(lab: Lab, scenario: Scenario, supplies: Supplies, servers: dict[str, int], workers: int) -> Process:
-    scheme = "tls" if scenario.tls else "tcp"
+    scheme = scenario.scheme
     config = f'workers = {workers}\n[[client]]\nhost = "*.{REALM}"\n[[pool]]\nname = "east"\n'
     config += "".join(server_toml(host, port, scheme) for host, port in servers.items())
     config += f'[[route]]\nrealm = "{REALM}"\napplications = ["cx"]\n'
     config += f'subscribers = "{supplies.subscribers(scenario)}"\n' if scenario.table else 'pool = "east"\n'
-    config += supplies.credentials.as_toml() if scenario.tls else ""
+    config += supplies.credentials.as_toml() if scheme == "tls" else ""
     relay = Relay(lab, config, f"{scheme}://127.0.0.1:{PORT}", LOADING_SECONDS)
     relay.wait_for_servers(len(servers))
     return relay.process
@@ -88,7 +98,7 @@ def _diagate(lab: Lab, scenario: Scenario, supplies: Supplies, servers: dict[str
 def _haproxy(lab: Lab, scenario: Scenario, supplies: Supplies, servers: dict[str, int]) -> Process:
     """A byte pipe: each client connection gets one of its own to one HSS."""
     tls = ""
-    if scenario.tls:
+    if scenario.scheme == "tls":
         ours = supplies.credentials
         bundle = lab.write("bundle.pem", ours.certificate.read_text() + ours.key.read_text())
         tls = f"ssl crt {bundle} ca-file {ours.ca} verify required"

@@ -13,10 +13,12 @@ COLUMNS = {
     "per_second": "answers/s",
     "cpu_us": "CPU us each",
     "core_percent": "% of core",
+    "wake_ups": "wake-ups each",
     "p50_us": "p50 us",
     "p99_us": "p99 us",
     "resident_mib": "MiB",
     "unserved_percent": "% unserved",
+    "stolen_percent": "% stolen",
 }
 STORM_COLUMNS = {
     "goodput_percent": "% of capacity",

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 # diagate-2 has two workers. Its one pool is on the first and the clients are on the second, so every message crosses.
-PEERS = ("diagate", "diagate-2", "haproxy", "freediameter", "erlang")
+# bare is a forwarder in C that shows what the kernel alone costs, and bare-uring the same with io_uring.
+PEERS = ("diagate", "diagate-2", "haproxy", "freediameter", "erlang", "bare", "bare-uring")
 RELAYS = ("diagate", "haproxy", "freediameter", "erlang")
 TABLE_USERS = 2_500_000  # with two identities each
 REQUESTS_PER_REGISTRATION = 4
@@ -35,7 +36,7 @@ class Scenario:
     connections: int = 4
     servers: int = 2
     table: Literal["file", "redis"] | None = None
-    tls: bool = False
+    scheme: Literal["tcp", "tls", "sctp"] = "tcp"
     scrape: bool = False
     storm: Storm | None = None
 
@@ -56,18 +57,23 @@ def _storm(name: str, about: str, storm: Storm, bench: str = "", hss: str = "", 
 
 
 _WITH_PIPE = ("diagate", "haproxy")
+_BARE = ("bare", "bare-uring")
+_WITH_SCTP = ("diagate", "freediameter", "bare")
 _ALL = [
     Scenario("pipelined", "UARs, 32 outstanding on each of 4 connections", PEERS),
-    Scenario("single", "1 outstanding on each connection", RELAYS, "--outstanding 1"),
-    Scenario("steady", "5,000 UARs a second", RELAYS, "--rate 5000"),
+    Scenario("single", "1 outstanding on each connection", RELAYS + _BARE, "--outstanding 1"),
+    Scenario("steady", "5,000 UARs a second", RELAYS + _BARE, "--rate 5000"),
+    Scenario("brisk", "50,000 UARs a second", _WITH_PIPE + _BARE, "--rate 50000"),
     Scenario("idle", "no traffic", RELAYS, None),
     Scenario("refusing", "pipelined, with both HSSs asking for a 100% cut", hss="--report loss=100"),
     Scenario("wide", "pipelined, 1,000 connections and 64 servers", _WITH_PIPE, connections=1000, servers=64),
-    Scenario("wide-single", "the same, 1 outstanding", _WITH_PIPE, "--outstanding 1", connections=1000, servers=64),
+    Scenario("wide-single", "the same, 1 outstanding", _WITH_PIPE + _BARE, "--outstanding 1", connections=1000, servers=64),
     Scenario("mix", "pipelined UAR, MAR, UAR, SAR", RELAYS, "--outstanding 32 --workload registration --gap 0s"),
     Scenario("table", "pipelined, random users out of 5 million identities", table="file"),
     Scenario("redis", "the same table, from Redis", table="redis"),
-    Scenario("tls", "pipelined, TLS on both sides", _WITH_PIPE, tls=True),
+    Scenario("tls", "pipelined, TLS on both sides", _WITH_PIPE, scheme="tls"),
+    Scenario("sctp", "pipelined, SCTP on both sides", _WITH_SCTP, scheme="sctp"),
+    Scenario("sctp-single", "the same, 1 outstanding", _WITH_SCTP, "--outstanding 1", scheme="sctp"),
     Scenario("scraped", "pipelined, /metrics read once a second", scrape=True),
     *(
         _storm(
@@ -132,25 +138,34 @@ def _storm_targets(scenario: Scenario, storm: Storm, peer: str) -> list[Target]:
 
 
 _OURS = (("pipelined", "diagate"),)
+_OURS_SCTP = (("sctp", "diagate"),)
 TARGETS = [
     Target("transactions per CPU-second, over freeDiameter's", "cpu_us", (("pipelined", "freediameter"),), _OURS, 25),
     Target("transactions per CPU-second, over Erlang's", "cpu_us", (("pipelined", "erlang"),), _OURS),
-    _against_pipe("CPU per transaction", "cpu_us", "pipelined", None, 2),
+    _against_pipe("CPU per transaction", "cpu_us", "pipelined", None, 1),
+    _against_pipe("rate when pipelined", "per_second", "pipelined", 0.9, None),
     Target("% of requests not served when pipelined", "unserved_percent", _OURS, at_most=0),
     Target("resident MiB when pipelined", "resident_mib", _OURS, at_most=20),
     _against_pipe("rate at 1 outstanding", "per_second", "single", 0.9, None),
-    _against_pipe("p50 at 5,000/s", "p50_us", "steady", None, 1.2),
-    _against_pipe("p99 at 5,000/s", "p99_us", "steady", None, 1.2),
+    *(
+        _against_pipe(f"{name}: {about}", figure, name, None, most)
+        for name in ("single", "steady", "brisk", "wide-single")
+        for about, figure, most in (("CPU", "cpu_us", 0.8), ("p50", "p50_us", 1), ("p99", "p99_us", 1))
+    ),
     Target("% of a core when idle", "core_percent", (("idle", "diagate"),), at_most=0.1),
     _cost("of refusing, over relaying", ("refusing", "diagate"), 1),
     _growth("wide", "pipelined"),
     _growth("wide-single", "single"),
     _cost("with two workers, over one", ("pipelined", "diagate-2"), 1.3),
-    _against_pipe("CPU for the registration mix", "cpu_us", "mix", None, None),
+    _against_pipe("CPU for the registration mix", "cpu_us", "mix", None, 1.1),
     _cost("with the table, over without", ("table", "diagate"), 1.3),
     _cost("with Redis, over the file", ("redis", "diagate"), 1.1, base="table"),
     _cost("with TLS, over without", ("tls", "diagate"), None),
     _against_pipe("CPU with TLS", "cpu_us", "tls", None, None),
+    _cost("with SCTP, over TCP", ("sctp", "diagate"), 2),
+    _cost("with SCTP, over TCP, at 1 outstanding", ("sctp-single", "diagate"), 2, base="single"),
+    Target("CPU of the bare forwarder with SCTP, over TCP", "cpu_us", (("sctp", "bare"),), (("pipelined", "bare"),)),
+    Target("SCTP per CPU-second, over freeDiameter's", "cpu_us", (("sctp", "freediameter"),), _OURS_SCTP, 10),
     _cost("when scraped, over not", ("scraped", "diagate"), 1.05),
     *(
         target

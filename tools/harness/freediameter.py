@@ -17,6 +17,7 @@ def start(
     tls: Credentials | None = None,
     tls_peers: Sequence[str] = (),
     quiet: bool = False,
+    sctp: bool = False,
     env: Mapping[str, str] | None = None,
 ) -> Process:
     """Accepts any peer of the realm on `port` (with TLS on the next), and gives realm-routed requests to `towards`."""
@@ -25,7 +26,7 @@ def start(
     scores = lab.write(f"{host}.scores", "".join(f'* : "{server}" += 100;\n' for server in towards))
     lines = [
         f'Identity = "{host}"; Realm = "{REALM}"; Port = {port}; SecPort = {port + 1 if tls else 0};',
-        "No_SCTP; No_IPv6; AppServThreads = 1; TcTimer = 2;",
+        f"No_{'TCP' if sctp else 'SCTP'}; No_IPv6; AppServThreads = 1; TcTimer = 2;",
         f'LoadExtension = "acl_wl.fdx" : "{allowed}";',
         f'LoadExtension = "rt_default.fdx" : "{scores}";',
         'LoadExtension = "rt_load_balance.fdx";',

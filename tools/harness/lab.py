@@ -3,6 +3,7 @@
 import contextlib
 import os
 import signal
+import socket
 import subprocess
 import time
 from collections.abc import Callable, Mapping
@@ -26,10 +27,24 @@ def wait_for(what: str, probe: Callable[[], T | None], seconds: float = PATIENCE
 
 
 def count_sockets(port: int, state: str) -> int:
-    """TCP sockets with this local port. Asks the kernel, since a trial connection would show up as a broken peer."""
+    """TCP and SCTP sockets with this local port. Asks the kernel, since a trial connection would show up as a broken peer."""
     code = {"established": "01", "listening": "0A"}[state]
     rows = [line.split() for table in ("tcp", "tcp6") for line in Path("/proc/net", table).read_text().splitlines()]
-    return sum(row[3] == code and row[1].endswith(f":{port:04X}") for row in rows)
+    count = sum(row[3] == code and row[1].endswith(f":{port:04X}") for row in rows)
+    if has_sctp():
+        table = Path("/proc/net/sctp", {"established": "assocs", "listening": "eps"}[state])
+        heading, *rows = (line.split() for line in table.read_text().splitlines())
+        count += sum(row[heading.index("LPORT")] == str(port) for row in rows)
+    return count
+
+
+def has_sctp() -> bool:
+    """Opening a socket makes the kernel load the module."""
+    try:
+        socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP).close()
+    except OSError:
+        return False
+    return True
 
 
 class Process:
