@@ -15,7 +15,7 @@ ISOLATED_PYTHON := PYTHONPATH=tools:benches tools/isolated $(PYTHON)
 BINARY = $(or $(DIAGATE),$(TARGET)/release/diagate)
 SCRIPTS = $(shell grep -rlE '^.!.*\b(ba)?sh$$' .ci tools tests benches packaging)
 
-.PHONY: demo test interop compare soak deb image image-files packages release fuzz dashboards lint build-packages python
+.PHONY: demo test interop compare instructions soak deb image image-files packages release fuzz dashboards lint build-packages python
 .NOTPARALLEL:
 
 demo: build-packages
@@ -37,7 +37,12 @@ release: build-packages
 
 compare: release python
 	@tools/need $(RELAY_PACKAGES) $(COMPARE_PACKAGES)
+	@tools/with-sctp true  # it may have a kernel to fetch, which it could not do in isolation
 	DIAGATE=$(BINARY) $(ISOLATED_PYTHON) -m compare $(ARGS)
+
+instructions: build-packages
+	@tools/need valgrind
+	cargo bench --locked --bench instructions
 
 dashboards: python
 	$(PYTHON) -B grafana/source/dashboards.py grafana/dashboards

@@ -54,8 +54,9 @@ def run(cells: list[Cell], rounds: int | None, seconds: int | None, file: Path) 
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 65536), most_files))
 
     this, complete = results.Run(time.strftime("%Y-%m-%d %H:%M:%S")), True
-    shutil.rmtree(FOLDER / "logs", ignore_errors=True)
-    with Lab(FOLDER / "logs") as shared:
+    logs = FOLDER / f"logs-{file.stem}"
+    shutil.rmtree(logs, ignore_errors=True)
+    with Lab(logs) as shared:
         supplies = Supplies(shared)
         for turn in range(1, (rounds or 3) + 1):
             for name, peer in cells if turn % 2 else reversed(cells):
@@ -81,7 +82,7 @@ def run(cells: list[Cell], rounds: int | None, seconds: int | None, file: Path) 
 def run_in_guest(names: list[str], options: argparse.Namespace) -> bool:
     """An emulator's figures compare only with each other, so they get a file and baselines of their own."""
     print("This kernel has no SCTP, so those cases run under emulation.", file=sys.stderr)
-    command = ["tools/with-sctp", sys.executable, "-m", "compare", *names, "--peers", options.peers]
+    command = ["tools/with-sctp", "tools/isolated", sys.executable, "-m", "compare", *names, "--peers", options.peers]
     command += ["--results", options.results.with_stem(f"{options.results.stem}-emulated")]
     command += [f"--{name}={value}" for name in ("rounds", "seconds") if (value := getattr(options, name))]
     return subprocess.run(command, env={"WITH_SCTP_TIMEOUT": "7200", **os.environ}, check=False).returncode == 0

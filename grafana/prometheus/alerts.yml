@@ -131,7 +131,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "A worker of {{ $labels.instance }} is {{ $value | humanizePercentage }} busy."
+          summary: "A worker of {{ $labels.instance }} is at {{ $value | humanizePercentage }} of its limit."
 
       - alert: DiagateDescriptorsLow
         expr: diagate_process_open_fds / diagate_process_max_fds > 0.8

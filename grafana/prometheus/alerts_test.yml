@@ -225,7 +225,7 @@ tests:
         alertname: DiagateWorkerBusy
         exp_alerts:
           - exp_labels: { instance: a, severity: warning }
-            exp_annotations: { summary: A worker of a is 90% busy. }
+            exp_annotations: { summary: A worker of a is at 90% of its limit. }
       - eval_time: 2m
         alertname: DiagateDescriptorsLow
         exp_alerts:

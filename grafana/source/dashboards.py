@@ -179,7 +179,7 @@ def overview() -> Dashboard:
             "Relay": [
                 plot(
                     "Worker load",
-                    "The share of time that each traffic thread works. Near 100% the relay sheds to protect itself.",
+                    "How near each traffic thread is to the most that it can carry.",
                     "percentunit",
                     {"{{instance}} worker {{worker}}": series("worker_load_ratio")},
                 ).max(1),

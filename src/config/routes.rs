@@ -53,8 +53,9 @@ fn check_name(given: &Spanned<String>, kind: &str, known: Vec<String>) -> Result
 /// Gives its index. Of the routes that share a table, the strictest decides.
 fn add_table(route: &schema::Route, tables: &mut Vec<TableSettings>, folder: &Path) -> Result<Option<usize>, Problem> {
     let Some(text) = &route.subscribers else {
-        let is_for_table = route.target.is_some() || route.max_shrink.is_some() || route.snapshot.is_some();
-        let message = "`target`, `max_shrink` and `snapshot` are about a table; give this route `subscribers`";
+        // `max_shrink` may stand ready for a table to come.
+        let is_for_table = route.target.is_some() || route.snapshot.is_some();
+        let message = "`target` and `snapshot` are about a table; give this route `subscribers`";
         return if is_for_table { Err(Problem::at(&route.realm, message)) } else { Ok(None) };
     };
     let location = Location::parse(text.get_ref(), folder).map_err(|error| Problem::at(text, error))?;

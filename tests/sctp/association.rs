@@ -57,6 +57,20 @@ async fn pair() -> (Stream, Stream) {
     pair_with("sctp://127.0.0.1:0", &SocketOptions::default()).await
 }
 
+/// In any order, since they take several streams.
+async fn assert_arrival(from: &mut Stream, to: &mut Stream, bytes: &[u8], sent: Vec<Vec<u8>>) {
+    let read_all = async {
+        let mut received = BTreeSet::new();
+        for _ in &sent {
+            received.insert(read_message(to).await);
+        }
+        received
+    };
+    let (written, received) = tokio::join!(from.write_all(bytes), read_all);
+    written.unwrap();
+    assert!(received == BTreeSet::from_iter(sent));
+}
+
 async fn receive_bare(bare: &SctpStream) -> (Vec<u8>, RecvInfo) {
     let mut received = Vec::with_capacity(4096);
     let (_, info, _) = soon(bare.recvmsg_buf(&mut received)).await.unwrap();
@@ -100,17 +114,7 @@ async fn large_and_small_messages_on_several_streams_arrive_whole() {
     let (mut dialler, mut accepted) = pair().await;
     exchange(&mut dialler, &mut accepted).await;
     let sent: Vec<_> = (0..24).map(|mark| message(CX, mark, if mark % 4 == 0 { LARGE } else { 200 })).collect();
-    let bytes = sent.concat();
-    let read_all = async {
-        let mut received = BTreeSet::new();
-        for _ in &sent {
-            received.insert(read_message(&mut accepted).await);
-        }
-        received
-    };
-    let (written, received) = tokio::join!(dialler.write_all(&bytes), read_all);
-    written.unwrap();
-    assert!(received == BTreeSet::from_iter(sent));
+    assert_arrival(&mut dialler, &mut accepted, &sent.concat(), sent).await;
 }
 
 #[tokio::test]
@@ -130,16 +134,7 @@ async fn batches_that_fill_the_least_send_buffer_all_arrive_without_a_further_me
         let sent: Vec<_> = (0..1536).map(|n| message(CX, n as u8, size + n / 256 * 4)).collect();
         // The last is one that the kernel refuses.
         let bytes = [sent.concat(), message(CX, 0, 1 << 20)].concat();
-        let read_all = async {
-            let mut received = BTreeSet::new();
-            for _ in &sent {
-                received.insert(read_message(&mut accepted).await);
-            }
-            received
-        };
-        let (written, received) = tokio::join!(dialler.write_all(&bytes), read_all);
-        written.unwrap();
-        assert!(received == BTreeSet::from_iter(sent));
+        assert_arrival(&mut dialler, &mut accepted, &bytes, sent).await;
     }
 }
 
