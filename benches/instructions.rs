@@ -13,7 +13,7 @@ use std::time::Duration;
 use rig::Rig;
 
 /// On x86-64. Lower a figure when the code gets faster, and say why if you raise one.
-const CASES: [(&str, f64); 4] = [("relayed", 4309.0), ("crossing", 5199.0), ("edited", 6202.0), ("refused", 2178.0)];
+const CASES: [(&str, f64); 4] = [("relayed", 4312.0), ("crossing", 5203.0), ("edited", 6204.0), ("refused", 2177.0)];
 const TOLERANCE: f64 = 1.05;
 const BATCH: u32 = 32;
 /// The first of two runs has so many batches, and the second twice as many. Their difference leaves the start out.

@@ -1,5 +1,6 @@
 """One measurement: a fresh relay alone on one core, with `diagate hss` and `diagate bench` on another."""
 
+import contextlib
 import json
 import os
 import re
@@ -43,8 +44,11 @@ def resident_mib(pid: int) -> float:
 
 
 def wake_ups(pid: int) -> int:
-    texts = (status.read_text() for status in Path(f"/proc/{pid}/task").glob("*/status"))
-    return sum(int(count) for text in texts for count in re.findall(r"^voluntary_ctxt_switches:\s*(\d+)", text, re.M))
+    count = 0
+    for status in Path(f"/proc/{pid}/task").glob("*/status"):
+        with contextlib.suppress(OSError):  # the thread has just ended
+            count += int(status.read_text().split("\nvoluntary_ctxt_switches:")[1].split()[0])
+    return count
 
 
 def stolen_seconds() -> float:

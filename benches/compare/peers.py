@@ -74,7 +74,9 @@ def start(peer: str, lab: Lab, scenario: Scenario, supplies: Supplies) -> Proces
         # Nagle's algorithm batches its writes, which helps it when pipelined and harms it otherwise.
         env = {} if scenario.is_pipelined else {"LD_PRELOAD": str(compiled("nodelay", "-shared", "-fPIC"))}
         sctp = scenario.scheme == "sctp"
-        process = freediameter.start(lab, HOST, PORT, dial=servers, towards=list(servers), quiet=True, sctp=sctp, env=env)
+        process = freediameter.start(
+            lab, HOST, PORT, dial=servers, towards=list(servers), quiet=True, sctp=sctp, env=env
+        )
     else:
         addresses = [f"{host}:{port}" for host, port in servers.items()]
         process = lab.start("erlang", "escript", HERE / "otp_relay.escript", HOST, REALM, PORT, *addresses)

@@ -67,7 +67,9 @@ _ALL = [
     Scenario("idle", "no traffic", RELAYS, None),
     Scenario("refusing", "pipelined, with both HSSs asking for a 100% cut", hss="--report loss=100"),
     Scenario("wide", "pipelined, 1,000 connections and 64 servers", _WITH_PIPE, connections=1000, servers=64),
-    Scenario("wide-single", "the same, 1 outstanding", _WITH_PIPE + _BARE, "--outstanding 1", connections=1000, servers=64),
+    Scenario(
+        "wide-single", "the same, 1 outstanding", _WITH_PIPE + _BARE, "--outstanding 1", connections=1000, servers=64
+    ),
     Scenario("mix", "pipelined UAR, MAR, UAR, SAR", RELAYS, "--outstanding 32 --workload registration --gap 0s"),
     Scenario("table", "pipelined, random users out of 5 million identities", table="file"),
     Scenario("redis", "the same table, from Redis", table="redis"),

@@ -23,9 +23,10 @@ const READ_BUFFER: usize = 128 * 1024;
 const CONNECTION_BUDGET: usize = 2 << 20;
 /// After this much from clients, output is written and the servers are read before the next client.
 const TURN_BUDGET: usize = 512 * 1024;
-/// Once a turn has read this much, and again at each doubling, it writes what it has. Peers then work while it reads
-/// on. Otherwise all outstanding requests would travel as one convoy, and only one core would work at a time.
-const EARLY_WRITE: usize = 4096;
+/// A turn with no more sockets to read than this writes after its first read, and again whenever it has read twice as
+/// much. Otherwise all outstanding requests would travel as one convoy, and peers and relay would wait for each other.
+/// With more sockets the peers have work enough, and fewer writes save CPU.
+const FEW_SOCKETS: usize = 16;
 
 struct Socket {
     id: ConnectionId,
@@ -117,7 +118,8 @@ impl Sockets {
     }
 
     pub fn read_ready(&mut self, relay: &mut Relay) {
-        let (mut from_clients, mut in_all, mut write_at) = (0, 0, EARLY_WRITE);
+        let (mut from_clients, mut in_all) = (0, 0);
+        let mut write_at = if self.readable.len() <= FEW_SOCKETS { 1 } else { usize::MAX };
         for _ in 0..self.readable.len() {
             let Some(index) = self.readable.pop_front_if(|_| from_clients < TURN_BUDGET) else { break };
             if in_all >= write_at {

@@ -216,3 +216,17 @@ fn more_connections_give_a_client_no_larger_share_of_a_queue() {
     });
     assert_eq!(senders[..5], [false, false, true, false, true]);
 }
+
+#[test]
+fn a_burst_on_a_large_cold_pool_is_served_whole_and_spread_over_all_its_queues() {
+    let names: Vec<_> = (0..24).map(|n| format!("pod{n}")).collect();
+    let servers: Vec<_> = names.iter().map(|name| (&**name, "hss.x", "hss.x")).collect();
+    let scene = &mut pods(&servers, "", |_| {});
+    (0..1200).for_each(|_| _ = scene.request("cscf", UAR, plain));
+    let reached = scene.succeed(|_, _| {});
+    assert_eq!(scene.take("cscf").iter().filter(|answer| code(answer) == 2001).count(), 1200);
+    for name in &names {
+        let share = reached.iter().filter(|other| *other == name).count();
+        assert!(share.abs_diff(50) <= 9, "{name} got {share}");
+    }
+}

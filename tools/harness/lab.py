@@ -27,7 +27,7 @@ def wait_for(what: str, probe: Callable[[], T | None], seconds: float = PATIENCE
 
 
 def count_sockets(port: int, state: str) -> int:
-    """TCP and SCTP sockets with this local port. Asks the kernel, since a trial connection would show up as a broken peer."""
+    """TCP and SCTP sockets with this local port. Asks the kernel, as a trial connection would be a broken peer."""
     code = {"established": "01", "listening": "0A"}[state]
     rows = [line.split() for table in ("tcp", "tcp6") for line in Path("/proc/net", table).read_text().splitlines()]
     count = sum(row[3] == code and row[1].endswith(f":{port:04X}") for row in rows)

@@ -83,6 +83,12 @@ impl Pending {
         (id.wrapping_sub(self.first_id) as i32) > 0 && self.in_ring > 0
     }
 
+    /// From the oldest, as far as so many ids reach.
+    #[inline]
+    pub fn next_awaited(&self, count: usize) -> impl Iterator<Item = &Slot> {
+        self.ring.iter().take(count).flatten()
+    }
+
     /// The oldest awaited request.
     pub fn oldest(&mut self) -> Option<&mut Slot> {
         self.ring.front_mut()?.as_mut()

@@ -20,6 +20,9 @@ const LEAST_LOAD_VALUE: f64 = 128.0;
 /// at most a 32nd of the requests of one tick, and so never a burst that the server would notice.
 const MAX_RUN: u32 = 128;
 const RUNS_PER_TICK: u32 = 32;
+/// When all servers are full, each request searches them for the shortest queue. In a larger pool than this, further
+/// requests of the same read join that queue, so that choosing costs no more than it does here.
+const SMALL_POOL: usize = 8;
 
 pub struct Pool {
     pub plan: Arc<PoolPlan>,
@@ -34,6 +37,8 @@ pub struct Pool {
     /// The server that is taking a run of requests, and how many more it gets.
     run: (ServerId, u32),
     run_length: u32,
+    /// The server with the shortest queue, when that was found, and how many more requests join it unsearched.
+    shortest: (ServerId, Time, usize),
     /// Since the last tick.
     requests: u32,
 }
@@ -46,7 +51,7 @@ pub struct Share {
 
 impl Pool {
     pub fn new(plan: Arc<PoolPlan>) -> Pool {
-        let (retries, redirects, run) = Default::default();
+        let (retries, redirects, run, shortest) = Default::default();
         Pool {
             plan,
             retries,
@@ -56,18 +61,32 @@ impl Pool {
             position: 0.0,
             run,
             run_length: 0,
+            shortest,
             requests: 0,
         }
     }
 
     pub fn configure(&mut self, plan: Arc<PoolPlan>) {
-        (self.plan, self.run) = (plan, Default::default());
+        self.plan = plan;
+        (self.run, self.shortest) = Default::default();
     }
 
     /// The server whose run may go on.
     #[inline]
     pub fn running(&self) -> Option<ServerId> {
         (self.run.1 > 0).then_some(self.run.0)
+    }
+
+    /// No server has room, and this one has the shortest queue.
+    pub fn note_shortest(&mut self, server: ServerId, now: Time) {
+        self.shortest = (server, now, self.plan.servers.len().saturating_sub(SMALL_POOL) / 2);
+    }
+
+    #[inline]
+    pub fn take_shortest(&mut self, now: Time) -> Option<ServerId> {
+        let (server, found, left) = &mut self.shortest;
+        *left = left.checked_sub(1).filter(|_| *found == now)?;
+        Some(*server)
     }
 
     /// A request goes to this server by load.

@@ -143,9 +143,21 @@ impl Chooser<'_, '_> {
                 && self.fitness(id, request) == Fitness::Ready
                 && self.peers.servers[id].has_room(&self.peers.connections, self.turn.now)
         });
-        let id = running.or_else(|| Some(self.best(pool, request, None)?.0))?;
+        let id = running.or_else(|| self.search_by_load(pool, request))?;
         self.peers.pools[pool.id].count_turn(&mut self.peers.servers[id], running.is_some());
         Some(id)
+    }
+
+    fn search_by_load(&mut self, pool: &PoolPlan, request: &Request) -> Option<ServerId> {
+        let (is_plain, now) = (!request.ticket.is_patient(), self.turn.now);
+        let known = is_plain.then(|| self.peers.pools[pool.id].take_shortest(now)).flatten();
+        known.filter(|&id| self.fitness(id, request) == Fitness::Ready).or_else(|| {
+            let (id, _) = self.best(pool, request, None)?;
+            if is_plain && !self.peers.servers[id].gate.is_idle() {
+                self.peers.pools[pool.id].note_shortest(id, now);
+            }
+            Some(id)
+        })
     }
 
     /// Those that are connected are asked in their order, each once.

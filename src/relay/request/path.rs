@@ -7,7 +7,7 @@ use super::choose::{Chooser, Detour};
 use super::refuse::Refusal;
 use super::store::Held;
 use super::ticket::{Request, Ticket};
-use super::{Requests, admit, arrive, back, forward, notes, redirects};
+use super::{GROUP, Requests, admit, arrive, back, forward, notes, redirects};
 use crate::relay::observe::capture::{self, Leg, Way};
 use crate::relay::observe::endings::{Class, Failure};
 use crate::relay::observe::stats::{Reason, ServerEvent};
@@ -41,7 +41,7 @@ impl From<Reason> for Next {
 }
 
 impl Requests {
-    /// At most [`super::GROUP`] of them.
+    /// At most [`GROUP`] of them.
     pub fn receive_requests(
         &mut self,
         turn: &mut Turn,
@@ -92,6 +92,9 @@ impl Requests {
     ) {
         let hop_by_hop = Header::of(message).hop_by_hop;
         let Some(connection) = peers.connections.get_mut(id) else { return };
+        if !self.store.is_cached() && (hop_by_hop as usize).is_multiple_of(GROUP) {
+            self.store.warm(turn.plan, connection.pending.next_awaited(GROUP));
+        }
         let overtakes = connection.pending.awaits_earlier(hop_by_hop);
         let Some(slot) = connection.pending.remove(hop_by_hop) else {
             if turn.observer.taps.is_active() {

@@ -4,12 +4,16 @@ use slab::Slab;
 
 use super::ticket::{Request, Ticket};
 use crate::relay::peers::connection::ConnectionId;
+use crate::relay::peers::pending::Slot;
+use crate::relay::plan::Plan;
 use crate::wire::RequestScan;
 
 /// Boxes and their buffers are reused, so that holding a request allocates nothing. Larger or further ones are freed.
 const SPARE_CAPACITY: usize = 2048;
 const MAX_SPARES: usize = 16_384;
 const SPARES_WHEN_IDLE: usize = 256;
+/// More held requests than this do not stay in a core's cache.
+const CACHED: usize = 1024;
 
 /// A copy of its own, so that it pins no read buffer.
 #[derive(Clone, Default)]
@@ -82,6 +86,21 @@ impl Store {
     #[inline]
     pub fn get_mut(&mut self, key: usize) -> &mut Held {
         &mut self.held[key]
+    }
+
+    #[inline]
+    pub fn is_cached(&self) -> bool {
+        self.held.len() <= CACHED
+    }
+
+    /// Touches what the answers to these requests will need, so that the cache misses overlap.
+    #[inline(never)]
+    pub fn warm<'a>(&self, plan: &Plan, slots: impl Iterator<Item = &'a Slot>) {
+        let touch = |Held { bytes, scan, ticket, .. }: &Held| {
+            let own = u64::from(bytes[0]) ^ u64::from(scan.has_route_record) ^ u64::from(ticket.tag.is_set());
+            own ^ u64::from(ticket.size) ^ u64::from(ticket.tries) ^ plan.shared.users.warm(ticket.user.unwrap_or(0))
+        };
+        std::hint::black_box(slots.fold(0, |sum, slot| sum ^ touch(&self.held[slot.key as usize])));
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (usize, &Held)> {
