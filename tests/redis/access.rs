@@ -133,9 +133,10 @@ fn a_cluster_is_followed_through_a_restart_and_a_failover() {
 #[test]
 fn a_replica_is_believed_only_while_it_has_its_master() {
     let mut master = Server::start("--repl-diskless-sync-delay 0");
-    let replica = Server::start(&format!("--replicaof {} {PORT}", master.host));
     import(&master.url(), "a@x,east\n").unwrap();
+    // Redis refuses this while it is saving for a replica.
     master.run("SAVE");
+    let replica = Server::start(&format!("--replicaof {} {PORT}", master.host));
     replica.run(&format!("ACL SETUSER relay on >reader {}", reader()));
     let instance = Instance::open(&format!("redis://relay:reader@{}", replica.node()));
     instance.wait_for("a@x", Some("east"));
