@@ -17,6 +17,8 @@ from harness.lab import Lab
 
 WARMUP_SECONDS = 1
 SETTLING_SECONDS = 2
+# With fewer, the largest storm would draw each emergency user so often that the relay takes them for faulty phones.
+STORM_USERS = 1_000_000_000
 CLASSES = ("ordinary", "emergency", "mps")
 
 
@@ -85,7 +87,7 @@ def measure(
 
     warmup = CALM_SECONDS if scenario.storm else WARMUP_SECONDS
     command = [BINARY, "bench", "--connect", f"{scheme}://127.0.0.1:{PORT}", *tls, *scenario.bench.split(), "--json"]
-    command += ["--connections", scenario.connections, "--users", TABLE_USERS]
+    command += ["--connections", scenario.connections, "--users", STORM_USERS if scenario.storm else TABLE_USERS]
     command += ["--warmup", f"{warmup}s", "--duration", f"{seconds}s"]
     command += ["--peer-name", HOST] if tls else []
     report, samples = _run_bench(lab, command, pid, scenario.scrape)
