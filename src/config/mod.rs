@@ -30,7 +30,7 @@ use crate::net;
 pub const STARTER: &str = include_str!("../../config/diagate.toml");
 
 /// Far more than thousands of peers need, and it keeps a subscriber table given by mistake out of memory.
-const MAX_FILE: u64 = 16 << 20;
+pub const MAX_FILE: u64 = 16 << 20;
 const MAX_WARNINGS: usize = 100;
 
 pub struct Config {
@@ -87,7 +87,7 @@ impl Source {
         self.parse(&text).and_then(decode).and_then(resolve).map_err(|problem| problem.locate(self, &text))
     }
 
-    fn folder(&self) -> &Path {
+    pub fn folder(&self) -> &Path {
         self.path.parent().unwrap_or(Path::new(""))
     }
 

@@ -24,7 +24,7 @@ pub(super) struct Problem {
 
 impl Problem {
     pub fn at<T>(value: &Spanned<T>, message: impl Display) -> Problem {
-        Problem { span: Some(value.span()), message: message.to_string() }
+        Problem::within(Some(value.span()), message)
     }
 
     pub fn within(span: Option<Range<usize>>, message: impl Display) -> Problem {

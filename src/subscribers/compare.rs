@@ -5,6 +5,7 @@ use foldhash::{HashMap, HashSet};
 use super::assignment::Assignment;
 use super::error::LoadError;
 use super::identity::Identity;
+use super::rules::gather;
 use super::selector::{Rule, Selector};
 use super::source::Location;
 use super::table::Table;
@@ -80,8 +81,7 @@ impl<'a> Side<'a> {
                 let mut rules = HashMap::default();
                 let loaded = file::load(path, any_targets(), |selector: &Selector, own: Assignment| {
                     if let Selector::Rule(rule) = selector {
-                        let kept = rules.entry(rule.clone()).or_insert(own);
-                        *kept = own.join(*kept).unwrap_or(own);
+                        gather(&mut rules, rule, own);
                     }
                     true
                 });

@@ -104,6 +104,12 @@ impl RulesBuilder {
     }
 }
 
+/// Keeps one assignment for a rule that may come in several rows. Loading reports those whose targets differ.
+pub(super) fn gather(rules: &mut HashMap<Rule, Assignment>, rule: &Rule, own: Assignment) {
+    let kept = rules.entry(rule.clone()).or_insert(own);
+    *kept = own.join(*kept).unwrap_or(own);
+}
+
 pub(super) fn two_targets(identity: &str, here: Assignment, earlier: Assignment, targets: &Targets) -> String {
     format!("{} has two targets: {} here and {}", personal(identity), targets.name(here), targets.name(earlier))
 }

@@ -9,9 +9,6 @@ use std::path::{Path, PathBuf};
 use super::client::Error;
 use crate::config;
 
-/// More than a configuration may have.
-const MAX_READ: u64 = 16 << 20;
-
 pub struct Section {
     pub address: SocketAddr,
     pub token: Option<Token>,
@@ -26,7 +23,8 @@ pub enum Token {
 
 impl Section {
     pub fn of(file: &Path) -> Result<Section, Error> {
-        let fault = match config::Source::file(file).load_admin() {
+        let source = config::Source::file(file);
+        let fault = match source.load_admin() {
             Ok(Some(section)) => {
                 return Ok(Section { address: section.address, token: section.token.map(Token::Given) });
             }
@@ -37,9 +35,9 @@ impl Section {
             Err(fault) => fault,
         };
         let mut bytes = Vec::new();
-        let reading = std::fs::File::open(file).and_then(|file| file.take(MAX_READ).read_to_end(&mut bytes));
+        let reading = std::fs::File::open(file).and_then(|file| file.take(config::MAX_FILE).read_to_end(&mut bytes));
         let text = encoding_rs::UTF_8.decode(&bytes).0;
-        let Some(section) = reading.ok().and_then(|_| salvage(&text, file.parent().unwrap_or(Path::new("")))) else {
+        let Some(section) = reading.ok().and_then(|_| salvage(&text, source.folder())) else {
             let remedy = "--admin HOST:PORT and --token-file FILE reach the relay without this file";
             return Err(Error::Failed(format!("{fault}\n{remedy}")));
         };

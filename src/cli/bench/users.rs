@@ -71,7 +71,7 @@ impl UserArgs {
         let Settings { population, identities, .. } = settings;
         File::create(path)
             .and_then(|file| population.write_table(BufWriter::new(file), identities, settings.domain(), &self.targets))
-            .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
+            .map_err(|error| super::cannot_write(path, &error))?;
         eprintln!("wrote {} identities to {}", 2 * u64::from(population.users), path.display());
         Ok(())
     }

@@ -70,8 +70,9 @@ pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
 /// As the relay would use them, so rows in Redis that it ignores are no error.
 pub fn load_tables(settings: &Settings) -> Result<Vec<Arc<Table>>, LoadError> {
     start_logging(LogFormat::Text, LevelFilter::INFO);
+    let targets = settings.relay.targets();
     let load = |table| {
-        let source = Source::inspect(table, &settings.relay.targets())?;
+        let source = Source::inspect(table, &targets)?;
         source.check_loaded().map(|()| source.table())
     };
     settings.tables.iter().map(load).collect()

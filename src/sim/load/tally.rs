@@ -36,7 +36,7 @@ pub enum Fate {
 impl Fate {
     #[inline]
     pub fn is_success(self) -> bool {
-        matches!(self, Fate::Answered(Outcome::Result(2000..3000) | Outcome::Experimental(2000..3000)))
+        matches!(self, Fate::Answered(outcome) if outcome.is_success())
     }
 
     pub fn is_refusal(self) -> bool {

@@ -37,11 +37,14 @@ pub(super) fn name(field: &str) -> &str {
     trim(trim(field).trim_start_matches('#'))
 }
 
+fn is_among(names: &[&str], wanted: &str) -> bool {
+    names.iter().any(|name| name.eq_ignore_ascii_case(wanted))
+}
+
 pub(super) fn likeness(names: &[&str]) -> Likeness {
-    let has = |wanted: &str| names.iter().any(|name| name.eq_ignore_ascii_case(wanted));
     let columns: Vec<_> = names.iter().filter_map(|name| column(name)).collect();
     Likeness {
-        is_certain: has("identity") && has("target"),
+        is_certain: is_among(names, "identity") && is_among(names, "target"),
         has_identities: columns.iter().any(|column| matches!(column, Column::Identity | Column::Aliases(_))),
         columns: columns.len(),
     }
@@ -89,8 +92,7 @@ fn aliases(name: &str) -> Option<Kind> {
 
 impl Header {
     pub fn new(names: &[&str], untargeted: Untargeted) -> Result<Header, String> {
-        let has = |wanted: &str| names.iter().any(|name| name.eq_ignore_ascii_case(wanted));
-        let (is_narrow, has_target) = (has("identity"), has("target"));
+        let (is_narrow, has_target) = (is_among(names, "identity"), is_among(names, "target"));
         let in_use = |name: &str| match column(name)? {
             Column::Aliases(_) if is_narrow => None,
             Column::Target if has_target && !name.eq_ignore_ascii_case("target") => None,
@@ -118,7 +120,9 @@ impl Header {
         }
         // Passed over like any other column, it would silently cost users their priority.
         let is_misspelt = |name: &str| name == "prio" || strsim::osa_distance(name, "priority") <= 2;
-        if let Some(name) = header.names_of(None).find(|name| !has("priority") && is_misspelt(&name.to_lowercase())) {
+        if let Some(name) =
+            header.names_of(None).find(|name| !is_among(names, "priority") && is_misspelt(&name.to_lowercase()))
+        {
             return Err(format!("the column {} would be ignored; name it \"priority\"", quoted(name)));
         }
         if !header.has(Column::Target) {

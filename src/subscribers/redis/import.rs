@@ -9,6 +9,7 @@ use super::store::BATCH;
 use crate::subscribers::assignment::Assignment;
 use crate::subscribers::error::{LoadError, Remark};
 use crate::subscribers::file::{self, Loaded};
+use crate::subscribers::rules::gather;
 use crate::subscribers::selector::{Rule, Selector};
 use crate::subscribers::shrink::MaxShrink;
 use crate::subscribers::targets::Untargeted;
@@ -51,10 +52,7 @@ impl Editor {
         let loaded = file::load(path, targets, |selector: &Selector, own: Assignment| {
             match selector {
                 Selector::Exact(_) => batch.push(write_row(selector, own, &self.targets)),
-                Selector::Rule(rule) => {
-                    let kept = rules.entry(rule.clone()).or_insert(own);
-                    *kept = own.join(*kept).unwrap_or(own);
-                }
+                Selector::Rule(rule) => gather(&mut rules, rule, own),
             }
             if batch.len() == BATCH {
                 written = self.store.draft(&std::mem::take(&mut batch));
