@@ -11,6 +11,7 @@ mod procedures;
 mod radio;
 mod report;
 mod requests;
+mod rota;
 mod search;
 mod settings;
 mod tally;
@@ -34,6 +35,7 @@ use self::pending::PendingTable;
 use self::phone::Phone;
 use self::radio::Radio;
 use self::requests::{Head, Requests};
+use self::rota::Rota;
 use self::tally::{Fate, Tally};
 use super::connections::{Close, ConnectionId, Connections, Side};
 use super::model::Model;
@@ -91,6 +93,7 @@ pub struct Load {
     requests: Requests,
     tally: Tally,
     random: fastrand::Rng,
+    rota: Rota,
     phase: Phase,
     /// `None` in a closed loop.
     arrivals: Option<Arrivals>,
@@ -143,6 +146,7 @@ impl Load {
             next_client: 0,
             end_to_end: random.u32(..),
             was_stopped: false,
+            rota: Rota::new(settings.population.users, &mut random),
             random,
             settings,
         }

@@ -138,7 +138,7 @@ impl Load {
         }
     }
 
-    /// Begins a procedure for a random user, unless the run is over.
+    /// Begins a procedure for the next user, unless the run is over.
     #[inline]
     fn start(&mut self, client: usize, due: Time) {
         if self.phase != Phase::Running {
@@ -148,7 +148,7 @@ impl Load {
             return self.end_starting(due);
         }
         let settings = &self.settings;
-        let user = self.random.u32(..settings.population.users);
+        let user = self.rota.next_user();
         let is_call = settings.calls > 0.0 && self.random.f64() < settings.calls;
         let workload = if is_call { Workload::Lir } else { settings.workload };
         let class = match settings.population.class_of(user) {

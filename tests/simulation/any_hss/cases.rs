@@ -4,7 +4,7 @@ use diagate::internals::sim::hss::parts::Command;
 use diagate::internals::sim::hss::{self, Parts, Preset};
 use diagate::internals::sim::load::{self, Population, Report, Workload};
 
-use crate::setup::{Setup, completion_rate, during, load, seconds, server};
+use crate::setup::{Setup, completion_rate, during, load, refused_share, seconds, server};
 use crate::world::World;
 
 /// Two servers, good for 100 registrations a second together.
@@ -49,8 +49,8 @@ fn phones_in_a_loop_spend_only_their_allowance() {
     let looping = load::Settings { population, ..load(Workload::Registration, &[(0.0, 800.0)], 20.0) };
     let reports = World::new(Setup::new([threads(|_| {})], [registrations(&[(0.0, 50.0)]), looping])).finish();
     assert_all_complete(&reports[0].classes.emergency, &reports[0]);
-    let rates = [0, 1].map(|client| completion_rate(during(&reports[client], 8.0, 20.0)));
-    assert!(rates[0] > 45.0 && rates[0] + rates[1] > 55.0, "{rates:?}\n{}\n{}", reports[0], reports[1]);
+    let [others, looping] = [0, 1].map(|client| during(&reports[client], 8.0, 20.0));
+    assert!(refused_share(others) == 0.0 && completion_rate(looping) > 5.0, "{}\n{}", reports[0], reports[1]);
 }
 
 #[test]
