@@ -48,9 +48,16 @@ fn a_user_who_repeats_gains_nothing() {
 
 #[test]
 fn no_user_is_shut_out_for_good() {
-    // 200 phones keep trying, on a CSCF that is as far over its share as the other, in a storm that outlasts them.
-    let persistent =
-        load::Settings { count: 200, retries: 60, retry_after: seconds(0.1), ..client(Workload::Registration, 1000.0) };
+    // 200 phones keep trying, on a CSCF that is as far over its share as the other, in a storm that has set in
+    // before they come, and outlasts them.
+    let pace = load(Workload::Registration, &[(0.0, 0.001), (3.0, 1000.0)], 8.0).pace;
+    let persistent = load::Settings {
+        pace,
+        count: 200,
+        retries: 60,
+        retry_after: seconds(0.1),
+        ..client(Workload::Registration, 1000.0)
+    };
     let storm = load::Settings { duration: seconds(20.0), ..client(Workload::Registration, 1000.0) };
     let reports = World::new(Setup::new([server(500.0)], [persistent, storm])).finish();
     let counts = reports[0].classes.ordinary.counts;

@@ -1,24 +1,30 @@
 //! What each kind of request costs a server while it has room. Times are in seconds.
 
+use std::f32::consts::LN_2;
+
 use super::tally::{Class, Tally};
 use crate::wire::Kind;
 
 /// Priority traffic is promised a p99 within this of the server's own, or within twice that p99 if that is more.
 const PROMISE: f32 = 0.05;
 /// An answer is late once it has used this share of the promise. The rest is kept for sending it again.
-const LATE: f32 = 0.4;
+const LATE: f32 = 0.6;
 /// The samples that a cost stands for at most. Heavy tails need about this many to be known within 15%.
 const MEMORY: f32 = 400.0;
 /// The first requests of a command set its cost however crowded the server is, since it may never be seen at ease.
 const FIRST: u8 = 10;
 /// One answer counts for no more than this many standard deviations, so that a hiccup is not taken for a heavy tail.
-const OUTLIER: f32 = 6.0;
+const OUTLIER: f32 = 5.0;
 /// Fewer samples say too little of the tail for that.
-const FEW: f32 = 12.0;
+const FEW: f32 = 30.0;
 /// A cost that is set anew stands for this many samples.
-const RENEWED: f32 = 32.0;
+const RENEWED: f32 = 24.0;
 /// A class that is missing from so many answers no longer says how slow the server is.
 const ABSENCE: u64 = 2000;
+/// A heavy tail shows in the logarithms long before it does in the variance. What they suggest is taken this many
+/// times over, since too much doubt does less harm than too little, but no variation above the second is.
+const CAUTION: f32 = 1.5;
+const MOST_VARIATION: f32 = 16.0;
 
 /// A running mean and variance.
 #[derive(Clone, Copy, Debug, Default)]
@@ -26,6 +32,9 @@ struct Cost {
     weight: f32,
     mean: f32,
     variance: f32,
+    /// The same of the logarithms.
+    log: f32,
+    log_variance: f32,
     /// Which of the server's answers was the last of this class.
     last_seen: u64,
 }
@@ -36,6 +45,10 @@ impl Cost {
         let most = if self.weight < FEW { latency } else { 3.0 * self.mean + OUTLIER * self.variance().sqrt() };
         self.weight = (self.weight + 1.0).min(MEMORY);
         let (share, difference) = (self.weight.recip(), latency.min(most) - self.mean);
+        // The bits of a float are nearly its logarithm, and much cheaper.
+        let off = latency.to_bits() as i32 as f32 * (LN_2 / (1 << 23) as f32) - self.log;
+        self.log += share * off;
+        self.log_variance = (1.0 - share) * (self.log_variance + share * off * off);
         self.mean += share * difference;
         self.variance = (1.0 - share) * (self.variance + share * difference * difference);
     }
@@ -64,12 +77,28 @@ pub struct Baseline {
     /// The largest cost of a class, and the largest p99.
     pub slowest: f32,
     pub p99: f32,
+    /// The mean number that were pending as the costs were learnt, and how many samples that stands for.
+    pub crowd: f32,
+    samples: f32,
+    /// The factor that takes the waiting among that crowd out of the costs.
+    pub ease: f32,
 }
 
 impl Default for Baseline {
     fn default() -> Baseline {
         let (costs, sent) = Default::default();
-        Baseline { costs, sent, answers: 0, mean: PROMISE, variation: 0.0, slowest: PROMISE, p99: PROMISE }
+        Baseline {
+            crowd: 1.0,
+            ease: 1.0,
+            samples: 0.0,
+            costs,
+            sent,
+            answers: 0,
+            mean: PROMISE,
+            variation: 0.0,
+            slowest: PROMISE,
+            p99: PROMISE,
+        }
     }
 }
 
@@ -77,7 +106,13 @@ impl Baseline {
     /// The delay that priority traffic may meet.
     #[inline]
     pub fn promise(&self) -> f32 {
-        PROMISE.max(2.0 * self.p99)
+        PROMISE.max(2.0 * self.p99 * self.ease.min(1.0))
+    }
+
+    /// If the true costs are so many times these. Higher ones are mostly distance, which adds nothing to the tail.
+    pub fn cost_over_promise(&self, ease: f32) -> f32 {
+        let p99 = (self.p99 * ease).min(self.p99 + self.mean * (ease - 1.0).max(0.0));
+        self.mean * ease / PROMISE.max(2.0 * p99)
     }
 
     /// The latency beyond which an answer is late.
@@ -111,19 +146,22 @@ impl Baseline {
 
     /// Returns the class's cost.
     #[inline]
-    pub fn learn(&mut self, class: Class, latency: f32, had_room: bool) -> f32 {
+    pub fn learn(&mut self, class: Class, latency: f32, pending: u32, had_room: bool) -> f32 {
         let cost = &mut self.costs[class.index()];
         self.answers += 1;
         cost.last_seen = self.answers;
         if had_room || cost.weight < 2.0 {
             cost.add(latency);
+            self.samples = (self.samples + 1.0).min(2.0 * MEMORY);
+            self.crowd += (pending as f32 - self.crowd) / self.samples;
         }
         cost.mean
     }
 
-    /// Takes these latencies for the costs.
-    pub fn renew(&mut self, tally: &Tally) {
+    /// Takes these latencies, of a time with `crowd` pending, for the costs.
+    pub fn renew(&mut self, tally: &Tally, crowd: f32) {
         let stretch = self.stretch(tally);
+        (self.crowd, self.samples, self.ease) = (crowd, 2.0 * RENEWED, 1.0);
         for (cost, seen) in self.costs.iter_mut().zip(&tally.classes).filter(|(cost, _)| cost.mean > 0.0) {
             // A class that is never seen must not grow with each renewal.
             let guess = stretch.min((4.0 * tally.mean_latency() / cost.mean).max(1.0));
@@ -134,6 +172,8 @@ impl Baseline {
                 weight: cost.weight.min(seen.count.clamp(4.0, RENEWED)),
                 mean: cost.mean * factor,
                 variance,
+                log: cost.log + factor.ln(),
+                log_variance: cost.log_variance / factor.max(1.0).powi(2),
                 ..*cost
             };
         }
@@ -145,10 +185,12 @@ impl Baseline {
         let known = || self.costs.iter().zip(&mix.classes).filter(|(cost, _)| is_present(cost));
         let sum = |value: fn(&Cost) -> f32| known().map(|(cost, seen)| (seen.count + 0.5) * value(cost)).sum::<f32>();
         let (weight, work, variance) = (sum(|_| 1.0), sum(|cost| cost.mean), sum(Cost::variance));
+        let spread = sum(|cost| cost.mean * cost.log_variance) / work;
         if work > 0.0 {
             let most = |value: fn(&Cost) -> f32| known().map(|(cost, _)| value(cost)).fold(0.0, f32::max);
             (self.mean, self.variation, self.slowest, self.p99) =
                 (work / weight, variance * weight / (work * work), most(|cost| cost.mean), most(Cost::p99));
+            self.variation = self.variation.max((CAUTION * spread.exp_m1()).min(MOST_VARIATION));
         }
     }
 
@@ -177,10 +219,14 @@ impl Baseline {
         waits.fold(0.0, f32::max) / self.promise()
     }
 
-    /// The relative error that chance leaves in what is delivered. Waiting only adds variance, so the latencies' own
-    /// bounds that of the costs.
+    /// Waiting only adds variance, so the latencies' own bounds that of the costs.
+    pub fn variation_in(&self, tally: &Tally) -> f32 {
+        self.variation.min(tally.variance() / (self.mean * self.mean))
+    }
+
+    /// The relative error that chance leaves in what is delivered.
     pub fn error(&self, tally: &Tally) -> f32 {
-        (self.variation.min(tally.variance() / (self.mean * self.mean)) / tally.answers).sqrt()
+        (self.variation_in(tally) / tally.answers).sqrt()
     }
 }
 
@@ -191,7 +237,7 @@ mod tests {
     fn answers(baseline: &mut Baseline, kind: Kind, count: usize, latency: f32, had_room: bool) -> Tally {
         let mut tally = Tally::default();
         for _ in 0..count {
-            baseline.learn(Class::new(kind, true), latency, had_room);
+            baseline.learn(Class::new(kind, true), latency, 1, had_room);
             tally.count(Class::new(kind, true), latency, false);
         }
         baseline.summarise(&tally);
@@ -215,7 +261,7 @@ mod tests {
         for _ in 0..50 {
             answers(baseline, Kind::Uar, 3000, 0.001, true);
             let far = answers(baseline, Kind::Uar, 20, 0.1, false);
-            baseline.renew(&far);
+            baseline.renew(&far, 1.0);
         }
         answers(baseline, Kind::Pur, 1, 0.1, false);
         assert!(baseline.slowest < 0.5, "{baseline:?}");

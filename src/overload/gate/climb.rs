@@ -1,19 +1,19 @@
 //! Raising the limit quickly for as long as the server keeps up with it.
 
-use super::gauge::{Gauge, Round, UNSTRETCHED};
+use super::gauge::{Gauge, PERIOD_ANSWERS, Round, UNSTRETCHED};
 
-/// Latency and cost are compared over about a dozen answers.
-const SMOOTHING: f32 = 0.92;
+/// Latency and cost are compared over about two dozen answers.
+const SMOOTHING: f32 = 0.96;
 /// The limit runs ahead of what is delivered by at most this factor: a doubling, and the time to hear of it.
-const LEAD: f32 = 2.8;
+const LEAD: f32 = 2.6;
 /// A server that delivers less than this share of what it is sent is starving or dropping the rest.
-const KEEPING_UP: f32 = 0.68;
+const KEEPING_UP: f32 = 0.6;
 /// More failed requests than this for each one served are no accident. A late one counts as three.
-const TROUBLE: f32 = 0.3;
+const TROUBLE: f32 = 0.15;
 /// The failures that a server has anyway raise that by this many times their share, since they come in waves.
-const USUAL: f32 = 3.0;
+const USUAL: f32 = 5.0;
 /// A server that has been full for this share of a period will not be sent much more.
-const RISING: f32 = 0.6;
+const RISING: f32 = 0.5;
 
 #[derive(Debug)]
 pub struct Climb {
@@ -64,11 +64,12 @@ impl Climb {
         }
         self.level += round.tally.time;
         let is_full = is_troubled || gauge.stretch() > UNSTRETCHED || !keeps_up && recent.late > 0.0;
-        self.is_rising = !(is_full && gauge.is_period(recent)) || self.level < RISING * gauge.period();
-        is_full && self.level >= gauge.period() && gauge.is_period(recent)
+        let is_sure = is_full && recent.answers >= PERIOD_ANSWERS;
+        self.is_rising = !is_sure || self.level < RISING * gauge.period();
+        is_sure && self.level >= gauge.period()
     }
 }
 
-pub fn is_troubled(gauge: &Gauge) -> bool {
+fn is_troubled(gauge: &Gauge) -> bool {
     gauge.recent.failed + 3.0 * gauge.recent.late > (TROUBLE + USUAL * gauge.failing) * gauge.recent.answers + 2.0
 }

@@ -4,45 +4,43 @@ use super::baseline::Baseline;
 use super::tally::{Class, Tally};
 
 /// A round has at least so many answers and lasts this long, so that neither chance nor one read moves the limit.
-const ROUND_ANSWERS: f32 = 10.0;
+const ROUND_ANSWERS: f32 = 8.0;
 const ROUND_TIME: f32 = 0.004;
-/// A period is long enough to judge a limit by. Registrations move in waves, so it spans about their four steps, and
-/// the pause that a phone makes between them.
-const PERIOD_LATENCIES: f32 = 4.0;
-const PERIOD_TIME: f32 = 0.125;
-/// It has so many answers, and so many more for each unit of variation in their costs.
-const PERIOD_ANSWERS: f32 = 32.0;
-const VARIED_ANSWERS: f32 = 10.0;
+/// A period is long enough to judge a limit by: it outlasts the pause that a phone makes between its steps, and has
+/// so many answers.
+const PERIOD_TIME: f32 = 0.16;
+pub const PERIOD_ANSWERS: f32 = 32.0;
 /// `recent` holds at least so many answers.
-const RECENT_ANSWERS: f32 = 100.0;
+const RECENT_ANSWERS: f32 = 80.0;
 /// The most that was delivered fades by this share each second.
-const FADING: f32 = 0.2;
+const FADING: f32 = 0.5;
 /// An answer within this many times its cost has not waited.
-pub const UNSTRETCHED: f32 = 1.11;
+pub const UNSTRETCHED: f32 = 1.07;
 /// Costs are learnt while answers take less than this many times as long, and so many errors of the costs.
 const SURELY: f32 = 0.9;
-const DOUBTS: f32 = 1.4;
+const DOUBTS: f32 = 1.3;
 /// A server that delivers less than this is mostly idle.
-const IDLE: f32 = 0.4;
+const IDLE: f32 = 0.3;
 /// In a storm the queue is this share of what is delivered, and more for uneven costs, which are known less well.
-const STORM_QUEUE: f32 = 0.25;
+const STORM_QUEUE: f32 = 0.75;
 const VARIED_QUEUE: f32 = 0.6;
 /// It adds at most this share of the promise on average, which keeps the p99 within it.
-const DELAY: f32 = 0.18;
+const DELAY: f32 = 0.12;
 /// Nobody notices a delay of this share, and a very quick server needs it to work in batches.
-const TRIFLE: f32 = 0.04;
+const TRIFLE: f32 = 0.07;
 
 #[derive(Debug, Default)]
 pub struct Gauge {
     pub baseline: Baseline,
     pub round: Tally,
-    /// Of the limit in force.
     pub recent: Tally,
     /// The most that was lately delivered.
     pub best: f32,
     pub usual_latency: f32,
     /// Whether requests come much faster than they are served.
     pub is_storm: bool,
+    /// Whether the costs were learnt while the server had room to spare.
+    pub is_sure_of_costs: bool,
     /// The share of requests that fail whatever the load, and how many that rests on.
     pub failing: f32,
     chances: f32,
@@ -63,7 +61,7 @@ impl Gauge {
     /// Returns the answer's cost.
     #[inline]
     pub fn count(&mut self, class: Class, latency: f32, pending: u32, had_room: bool) -> f32 {
-        let cost = self.baseline.learn(class, latency, had_room || self.may_have_room);
+        let cost = self.baseline.learn(class, latency, pending, had_room || self.may_have_room);
         self.round.count(class, latency, latency < UNSTRETCHED * cost);
         self.crowds += pending as f32;
         cost
@@ -104,15 +102,27 @@ impl Gauge {
         self.best = proven.max(self.best * (1.0 - FADING * tally.time.min(1.0)));
     }
 
+    /// Takes what the server did with `crowd` pending for what it does at ease.
+    pub fn renew_costs(&mut self, tally: Tally, crowd: f32) {
+        self.baseline.renew(&tally, crowd);
+        self.recent = tally;
+        self.best = self.delivered();
+    }
+
     pub fn delivered(&self) -> f32 {
         self.baseline.delivered(&self.recent)
+    }
+
+    /// Answers per second.
+    pub fn rate(&self) -> f32 {
+        self.recent.answers / self.recent.time
     }
 
     pub fn stretch(&self) -> f32 {
         self.baseline.stretch(&self.recent)
     }
 
-    /// The limit that suits most servers. A load that may fit is allowed the longest queue that does no harm.
+    /// Where a climb ends, which suits most servers. A load that may fit is allowed the longest queue that does no harm.
     pub fn target(&self) -> f32 {
         let short = STORM_QUEUE + VARIED_QUEUE * self.baseline.variation.sqrt();
         let short = short.max(self.baseline.queue_for(TRIFLE));
@@ -120,9 +130,11 @@ impl Gauge {
         self.delivered().max(0.9 * self.best) * (1.0 + queue) + 0.6
     }
 
-    /// Whether requests that are never answered take up so many places that the server mostly has no work.
+    /// Whether requests that are never answered take up so many places that the server mostly has no work. One that
+    /// has jammed delivers as little, but is slow.
     pub fn is_clogged(&self) -> bool {
-        self.recent.late > 0.0 && self.delivered() < IDLE
+        let is_prompt = self.recent.mean_latency() < (2.0 * self.baseline.mean).max(self.baseline.promise() / 2.0);
+        self.recent.late > 0.0 && self.delivered() < IDLE && is_prompt
     }
 
     /// Whether the server has no idle thread, and a queue that shows.
@@ -142,11 +154,10 @@ impl Gauge {
     /// Where requests are late, it also lasts long enough for that to show.
     pub fn period(&self) -> f32 {
         let late = if self.has_late_requests() { self.baseline.allowed() } else { 0.0 };
-        PERIOD_TIME.max(PERIOD_LATENCIES * self.usual_latency).max(1.5 * self.baseline.slowest.max(late))
+        PERIOD_TIME.max(self.usual_latency).max(1.5 * self.baseline.slowest.max(late))
     }
 
     pub fn is_period(&self, tally: &Tally) -> bool {
-        tally.time >= self.period()
-            && tally.answers >= PERIOD_ANSWERS + VARIED_ANSWERS * self.baseline.variation.min(6.0)
+        tally.time >= self.period() && tally.answers >= PERIOD_ANSWERS
     }
 }

@@ -1,36 +1,44 @@
-//! The adaptive limit on one server's pending requests. It climbs to what the server delivers and a short queue, and
-//! then moves only where a trial shows that another limit is better. Times are in seconds.
+//! The adaptive limit on one server's pending requests. It climbs until the server is full. From then on it is the one
+//! that the server's curve shows to be best, but for a trial now and then. Times are in seconds.
 
+use std::mem::take;
 use std::time::Duration;
 
 use super::baseline::Baseline;
-use super::climb::{self, Climb};
+use super::climb::Climb;
+use super::curve::Curve;
 use super::gauge::{Gauge, Round};
-use super::search::Search;
-use super::tally::{Class, Tally};
-use super::trial::{Side, Trial, Verdict};
+use super::stint::Stint;
+use super::tally::Class;
 use super::{Bound, Outcome, Place};
 use crate::time::Time;
 
 /// Few enough that the first answers show the costs of a server with one thread.
 const INITIAL: f32 = 2.0;
 /// A server has room while less than this share of what it delivers is pending.
-const ROOM: f32 = 0.9;
+const ROOM: f32 = 0.93;
 /// A server that delivers less than this share of its best has changed, or slows down when crowded.
-const FALLEN: f32 = 0.4;
+const FALLEN: f32 = 0.2;
 /// The past says little of a server that has changed, so only these shares of it are kept.
-const KEPT_AFTER_RISE: f32 = 0.35;
+const KEPT_AFTER_RISE: f32 = 0.4;
 const KEPT_AFTER_FALL: f32 = 0.1;
 /// A server that has answered so many with room to spare has shown its costs.
-const AT_EASE: f32 = 20.0;
+const AT_EASE: f32 = 12.0;
 /// Any server delivers this much, even to one of several relays.
 const LEAST_BEST: f32 = 0.2;
 /// Requests that vanish earn a server at most this limit, since another relay may be what fills it.
 const CLOGGED: f32 = 8.0;
 /// Priority traffic may exceed the limit by this factor and one request, unless that gets requests failed or dropped.
-const RESERVE: f32 = 1.28;
-/// A limit that has not bound for this long may climb again.
-const EASE: Duration = Duration::from_secs(2);
+const RESERVE: f32 = 1.25;
+/// A server that has no more requests than this share of what it delivers has threads to spare.
+const FEW: f32 = 0.9;
+/// A round shows what a limit is good for only if this share of its requests reached it.
+const STEADY: f32 = 0.5;
+/// Costs are learnt anew, and the limit climbs again, if they are too low by this logarithm. The server has moved.
+const MOVED: f32 = 0.9;
+/// A climb starts afresh once the limit has not bound steadily for the first, and a stint ends after the second.
+const LULL: Duration = Duration::from_millis(200);
+const EASE: Duration = Duration::from_secs(1);
 /// Another instance's limit is followed for this long after it was last heard.
 const FOLLOWING: Duration = Duration::from_millis(200);
 
@@ -38,15 +46,29 @@ const FOLLOWING: Duration = Duration::from_millis(200);
 #[expect(clippy::large_enum_variant, reason = "there is one for each server")]
 enum Phase {
     Climbing(Climb),
-    Holding,
-    Trying(Trial),
+    Holding(Stint),
     Following { until: Time },
+}
+
+/// How much the limit has been in the way.
+#[derive(Debug, Default)]
+struct Demand {
+    /// Whether it has held a request back in this round, and whether others waited as the last one was sent.
+    has_bound: bool,
+    is_pressed: bool,
+    /// The requests of this round, and those of them that reached the limit.
+    sent: u32,
+    at_limit: u32,
+    /// When a round last ended in which it bound at all, and one in which it bound steadily.
+    last_bound: Time,
+    last_steady: Time,
 }
 
 #[derive(Debug)]
 pub struct Limit {
     gauge: Gauge,
-    search: Search,
+    curve: Curve,
+    bound: Bound,
     phase: Phase,
     /// The limit but for trials, and the one in force.
     size: f32,
@@ -56,9 +78,7 @@ pub struct Limit {
     withheld: f32,
     /// The server has room while no more than this are pending.
     room: u32,
-    /// Whether the limit has held a request back in this round, and when it last did.
-    has_bound: bool,
-    last_bound: Time,
+    demand: Demand,
     last_answer: Time,
     /// When the limit in force was last switched, and whether answers still show the one before.
     switched: Time,
@@ -69,14 +89,14 @@ impl Default for Limit {
     fn default() -> Limit {
         Limit {
             gauge: Gauge::default(),
-            search: Search::default(),
+            curve: Curve::default(),
+            bound: Bound::Throughput,
             phase: Phase::Climbing(Climb::from(INITIAL)),
             size: INITIAL,
             places: INITIAL as u32,
             withheld: 0.0,
             room: 1,
-            has_bound: false,
-            last_bound: Time::ZERO,
+            demand: Demand::default(),
             last_answer: Time::ZERO,
             switched: Time::ZERO,
             is_settling: false,
@@ -87,7 +107,7 @@ impl Default for Limit {
 impl Limit {
     /// The slow start of a server that is back. Its costs are kept until they prove wrong.
     pub fn restart(&mut self) {
-        let baseline = std::mem::take(&mut self.gauge.baseline);
+        let baseline = take(&mut self.gauge.baseline);
         *self = Limit::default();
         self.gauge.baseline = baseline;
     }
@@ -102,8 +122,13 @@ impl Limit {
         &self.gauge.baseline
     }
 
+    /// The server has threads to spare while it has no more requests than this.
+    pub fn few(&self) -> f32 {
+        FEW * self.gauge.best.max(self.gauge.delivered())
+    }
+
     pub fn bound(&self) -> Bound {
-        self.search.bound
+        self.bound
     }
 
     /// The share of requests that fail whatever the load.
@@ -114,7 +139,7 @@ impl Limit {
     /// Answers per second while the server has work.
     #[inline]
     pub fn rate(&self) -> f32 {
-        (self.gauge.recent.answers / self.gauge.recent.time).max(self.places as f32 / self.baseline().allowed())
+        self.gauge.rate().max(self.places as f32 / self.baseline().allowed())
     }
 
     #[inline]
@@ -127,7 +152,7 @@ impl Limit {
     pub fn is_growing(&self) -> bool {
         matches!(
             self.phase,
-            Phase::Climbing(Climb { is_rising: true, .. }) | Phase::Trying(Trial { is_hasty: true, .. })
+            Phase::Climbing(Climb { is_rising: true, .. }) | Phase::Holding(Stint { is_hasty: true, .. })
         )
     }
 
@@ -137,10 +162,10 @@ impl Limit {
         if self.withheld + 0.5 < self.places.saturating_sub(taken) as f32 {
             return true;
         }
-        self.has_bound = true;
+        self.demand.has_bound = true;
         let (taken, places) = (taken as f32, self.places as f32);
         protected
-            && if is_lossy || self.withheld >= 0.5 || self.search.bound == Bound::Failures {
+            && if is_lossy || self.withheld >= 0.5 || self.bound == Bound::Failures {
                 // It has the first of the withheld places to come free.
                 taken + self.withheld / 2.0 <= places - 0.75
             } else {
@@ -152,11 +177,14 @@ impl Limit {
     /// Notes on the place what its answer can teach. `is_bound`: others wait.
     #[inline]
     pub fn handle_sent(&mut self, place: &mut Place, is_bound: bool, now: Time) {
+        let demand = &mut self.demand;
+        (demand.is_pressed, demand.sent) = (is_bound, demand.sent.wrapping_add(1));
+        demand.at_limit = demand.at_limit.wrapping_add((is_bound || place.pending >= self.places).into());
         place.is_early = self.gauge.baseline.is_among_first(place.kind);
         if is_bound {
             // Costs that are known could only be spoilt now, by another relay's requests.
-            place.is_early &= !self.search.is_sure_of_costs;
-            place.had_room = !self.search.is_sure_of_costs && place.pending.max(self.places) <= self.room;
+            place.is_early &= !self.gauge.is_sure_of_costs;
+            place.had_room = !self.gauge.is_sure_of_costs && place.pending.max(self.places) <= self.room;
         } else {
             place.had_room = place.pending <= self.room;
             self.last_answer = if place.pending == 1 { now } else { self.last_answer };
@@ -167,11 +195,12 @@ impl Limit {
     #[inline]
     pub fn handle_answer(&mut self, place: &Place, outcome: Outcome, is_excused: bool, now: Time) {
         let latency = now.nanos_since(place.sent).max(1000) as f32 * 1e-9;
-        if place.had_room || place.is_early && place.pending as f32 <= 2.0 * INITIAL {
+        if place.tries == 1 && (place.had_room || place.is_early && place.pending as f32 <= 2.0 * INITIAL) {
             self.gauge.count_failure(outcome == Outcome::Failure);
         }
         if outcome == Outcome::Failure {
-            self.gauge.round.failed += 1.0;
+            // A request that fails again more likely does so for a reason of its own.
+            self.gauge.round.failed += f32::from(place.tries == 1);
             // A server that fails many requests anyway is unlikely to be full.
             let surprise = (1.0 - 3.0 * self.gauge.failing).max(0.0);
             self.withheld += surprise * (1.0 - latency / self.gauge.usual_latency).max(0.0);
@@ -197,7 +226,7 @@ impl Limit {
         if place.is_held() {
             self.gauge.usual_latency += (latency - self.gauge.usual_latency) / 16.0;
             if let Phase::Climbing(climb) = &mut self.phase
-                && self.has_bound
+                && (self.demand.has_bound || self.demand.is_pressed)
                 && climb.earns_place(latency, cost, place.pending, self.size)
             {
                 (self.size, self.places) = (self.size + 1.0, self.places + 1);
@@ -234,28 +263,26 @@ impl Limit {
     }
 
     fn is_binding(&self, now: Time) -> bool {
-        self.has_bound || now < self.last_bound + FOLLOWING
+        self.demand.has_bound || now < self.demand.last_bound + FOLLOWING
     }
 
     fn end_round(&mut self, now: Time) {
-        let (round, has_bound) = (self.gauge.end_round(), std::mem::take(&mut self.has_bound));
-        self.last_bound = if has_bound { now } else { self.last_bound };
-        let before = self.places;
+        let (round, demand) = (self.gauge.end_round(), &mut self.demand);
+        let (has_bound, sent, at_limit) =
+            (take(&mut demand.has_bound), take(&mut demand.sent), take(&mut demand.at_limit));
+        let is_steady = has_bound && at_limit as f32 >= STEADY * sent as f32;
+        demand.last_bound = if has_bound { now } else { demand.last_bound };
+        demand.last_steady = if is_steady { now } else { demand.last_steady };
         if self.is_settling {
             // Requests are known to be late only after a while.
             let waited = (now - self.switched).as_secs_f32();
             self.is_settling = self.gauge.has_late_requests() && waited < 1.8 * self.baseline().allowed();
-        } else if let Phase::Trying(trial) = &mut self.phase {
-            if !has_bound {
-                // The queue is gone, and a higher limit may be why.
-                (self.size, self.phase) = (self.size.max(trial.size()), Phase::Holding);
-            } else if let Some(verdict) = trial.handle_round(&self.gauge, &round.tally, !self.search.is_sure_of_costs) {
-                self.conclude(&verdict, now);
-            }
         } else {
-            self.review(&round, has_bound, now);
+            let has_fallen = self.note(&round, has_bound);
+            self.review(&round, has_bound, is_steady, has_fallen, now);
         }
-        let size = if let Phase::Trying(trial) = &self.phase { trial.size() } else { self.size };
+        let (before, size) =
+            (self.places, if let Phase::Holding(stint) = &self.phase { stint.size } else { self.size });
         self.places = (size.round() as u32).max(1);
         if self.places != before && !matches!(self.phase, Phase::Climbing(_)) {
             (self.switched, self.is_settling) = (now, true);
@@ -263,8 +290,8 @@ impl Limit {
         self.room = ((ROOM * self.gauge.delivered() + 0.3) as u32).max(1);
     }
 
-    /// A round without a trial.
-    fn review(&mut self, round: &Round, has_bound: bool, now: Time) {
+    /// Adds the round to what is recent. Returns whether the server now delivers far less than it did.
+    fn note(&mut self, round: &Round, has_bound: bool) -> bool {
         let gauge = &mut self.gauge;
         let (delivered, error) = (gauge.baseline.delivered(&round.tally), gauge.baseline.error(&round.tally));
         let is_stretched = gauge.baseline.stretch(&round.tally) > 2.0;
@@ -275,11 +302,14 @@ impl Limit {
         let kept = if has_risen { KEPT_AFTER_RISE } else { 1.0 };
         gauge.remember(if has_fallen { KEPT_AFTER_FALL } else { kept }, &round.tally);
         if gauge.baseline.is_refuted_by(&gauge.recent) && gauge.is_period(&gauge.recent) {
-            gauge.baseline.renew(&gauge.recent);
-            gauge.best = gauge.delivered();
+            gauge.renew_costs(gauge.recent, round.crowd);
         }
-        self.search.is_sure_of_costs |= !has_bound && gauge.recent.answers > AT_EASE;
+        gauge.is_sure_of_costs |= !has_bound && gauge.recent.answers > AT_EASE;
+        has_fallen && gauge.delivered() < 1.25 * FALLEN * best
+    }
 
+    fn review(&mut self, round: &Round, has_bound: bool, is_steady: bool, has_fallen: bool, now: Time) {
+        let (gauge, curve) = (&self.gauge, &mut self.curve);
         match &mut self.phase {
             Phase::Following { until } if now < *until => {}
             Phase::Following { .. } => self.phase = Phase::Climbing(Climb::from(INITIAL)),
@@ -287,55 +317,56 @@ impl Limit {
                 self.size += 1.0;
                 self.phase = Phase::Climbing(Climb::from(self.size));
             }
-            _ if has_fallen && gauge.delivered() < 1.25 * FALLEN * best => {
-                self.search.restart(gauge, true);
-                let present = Side { size: self.size.round().max(1.0), tally: Tally::default() };
-                self.phase = Phase::Trying(Trial::new(present, Search::candidate_after_fall(present.size, gauge)));
+            Phase::Climbing(_) if has_fallen => {
+                curve.forget();
+                self.phase = Phase::Holding(Stint::afresh(self.size.round().max(1.0), now));
             }
             Phase::Climbing(climb) => {
-                let has_arrived = climb.handle_round(&mut self.size, gauge, round, has_bound);
-                if has_arrived {
-                    self.search.restart(gauge, climb::is_troubled(gauge));
-                    self.phase = Phase::Holding;
-                    self.try_another(now);
+                if is_steady {
+                    curve.add_round(round.crowd, round.tally);
+                } else if now > self.demand.last_steady + LULL {
+                    curve.forget();
+                }
+                if climb.handle_round(&mut self.size, gauge, round, has_bound) && is_steady {
+                    self.begin_stint(false, now);
                 }
             }
-            _ if now > self.last_bound + EASE => {
-                (self.phase, self.search.bound) = (Phase::Climbing(Climb::from(INITIAL)), Bound::Throughput);
+            _ if now > self.demand.last_steady + EASE => {
+                curve.forget();
+                (self.phase, self.bound) = (Phase::Climbing(Climb::from(INITIAL)), Bound::Throughput);
             }
-            _ if has_bound && gauge.is_period(&gauge.recent) => self.try_another(now),
-            _ => {}
+            // The queue is gone, and a higher limit may be why.
+            Phase::Holding(stint) if !is_steady => {
+                self.size = self.size.max(stint.size);
+                stint.size = self.size;
+            }
+            Phase::Holding(stint) => {
+                let is_over = stint.handle_round(&round.tally, curve, gauge, now);
+                if is_over && curve.add_stint(stint.size, &stint.tally, gauge) {
+                    // It takes three limits to tell a server that has moved from one that is crowded.
+                    let is_hasty = stint.is_hasty && curve.tried() < 3;
+                    self.begin_stint(is_hasty, now);
+                } else if is_over {
+                    *stint = Stint::afresh(stint.size, now);
+                }
+            }
         }
     }
 
-    fn try_another(&mut self, now: Time) {
-        self.size = self.size.round().max(1.0);
-        if let Some(candidate) = self.search.candidate(self.size, &self.gauge, now) {
-            self.phase = Phase::Trying(Trial::new(Side { size: self.size, tally: self.gauge.recent }, candidate));
-        }
-    }
-
-    fn conclude(&mut self, verdict: &Verdict, now: Time) {
-        let (gauge, was_hasty) = (&mut self.gauge, matches!(self.phase, Phase::Trying(Trial { is_hasty: true, .. })));
-        let (winner, is_higher) = self.search.decide(verdict, gauge, now);
-        let lower = if verdict.present.size < verdict.candidate.size { &verdict.present } else { &verdict.candidate };
-        let is_cheaper = gauge.baseline.is_refuted_by(&lower.tally);
-        if verdict.has_room || is_cheaper {
-            gauge.baseline.renew(&lower.tally);
-        }
-        if verdict.has_room && self.search.bound != Bound::Failures {
-            gauge.failing = lower.tally.failed / (lower.tally.failed + lower.tally.answers);
-        }
-        (self.size, self.phase, gauge.recent) = (winner.size, Phase::Holding, winner.tally);
-        gauge.remember(1.0, &Tally::default());
-        if verdict.has_room || is_cheaper || was_hasty && !is_higher {
-            gauge.best = gauge.delivered();
-        }
-        let is_telling = verdict.is_clear || verdict.candidate.size < verdict.present.size;
-        if is_higher && (was_hasty && verdict.has_room || is_telling && self.search.has_room(gauge)) {
-            self.phase = Phase::Climbing(Climb::from(self.size));
-        } else if gauge.is_period(&gauge.recent) {
-            self.try_another(now);
-        }
+    fn begin_stint(&mut self, is_hasty: bool, now: Time) {
+        let (gauge, curve) = (&mut self.gauge, &mut self.curve);
+        gauge.failing = gauge.failing.min(curve.most_failing());
+        let (stint, advice) = Stint::next(curve, gauge, self.size.round().max(1.0), is_hasty, now);
+        (self.size, self.bound, gauge.baseline.ease) = (advice.best, advice.bound, (-advice.excess).exp());
+        let has_moved =
+            advice.excess < -MOVED && advice.had_room && advice.bound != Bound::Failures && curve.tried() > 1;
+        self.phase = match &self.phase {
+            Phase::Holding(last) if has_moved => {
+                gauge.renew_costs(last.tally, last.size);
+                curve.forget();
+                Phase::Climbing(Climb::from(self.size))
+            }
+            _ => Phase::Holding(stint),
+        };
     }
 }

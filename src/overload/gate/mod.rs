@@ -1,15 +1,17 @@
 //! One server's admission: whether a request is sent now, waits, or is refused. docs/overload.md has the model.
 
+mod advice;
 mod baseline;
 mod climb;
+mod curve;
 mod gauge;
 mod limit;
 mod places;
 mod queue;
-mod search;
+mod shapes;
+mod stint;
 mod storm;
 mod tally;
-mod trial;
 
 use std::time::Duration;
 
@@ -129,6 +131,7 @@ impl Gate {
     /// The slow start of a server that is back.
     pub fn restart(&mut self) {
         self.limit.restart();
+        self.places.forget_unheard();
     }
 
     pub fn status(&self, now: Time) -> Status {
@@ -177,10 +180,13 @@ impl Gate {
         self.has_room(now) || !self.is_saturated(now)
     }
 
-    /// How long the applicant would wait here and in the server, for comparing with a sibling.
+    /// How long the applicant would wait, for comparing with a sibling.
     #[inline]
     pub fn relative_wait(&self, applicant: Applicant) -> f64 {
-        (self.queue.place_for(applicant) as f64 + f64::from(self.places.taken())) / f64::from(self.limit.rate())
+        // Were the wait in the server counted for all, the sibling with the lowest limit would get every registration
+        // under way, and its new ones would starve.
+        let inside = if applicant.is_urgent { self.places.taken() } else { 0 };
+        (self.queue.place_for(applicant) as f64 + f64::from(inside)) / f64::from(self.limit.rate())
     }
 
     /// Returns false if the request is to be refused. `hold` gives its key.
@@ -196,7 +202,7 @@ impl Gate {
         self.queue.count_offer(applicant.lane, now);
         let is_storm = self.storm.hurried_from(&self.queue, now).is_some_and(|lane| applicant.lane >= lane);
         // What is left of the timeout must still do for the server.
-        let mut longest = (deadline - now).saturating_sub(self.allowed().min(timeout / 2));
+        let mut longest = (deadline - now).saturating_sub(self.allowed().min(timeout / 4));
         // One that has used up its time elsewhere says nothing of this queue if it is refused.
         let is_telling = 4 * (deadline - now) > timeout;
         let patience = match queue_wait {
@@ -228,21 +234,26 @@ impl Gate {
     #[inline]
     pub fn poll_ready(&mut self, is_protected: impl Fn(u8) -> bool, now: Time) -> Option<usize> {
         let protected = is_protected(self.queue.first_level()?);
-        if self.admits(protected, now) { self.queue.pop(now) } else { None }
+        if !self.admits(protected, now) {
+            return None;
+        }
+        // Were registrations under way always first, new ones would do the waiting of all four steps.
+        let is_calm = !protected && !self.storm.is_remembered() && self.settings.queue_wait.is_none();
+        self.queue.pop(is_calm.then(|| now + self.settings.timeout * 3 / 4), now)
     }
 
     /// Empties the queue, whose requests are to go elsewhere.
     pub fn take_queue(&mut self, now: Time) -> Vec<usize> {
-        std::iter::from_fn(|| self.queue.pop(now)).collect()
+        std::iter::from_fn(|| self.queue.pop(None, now)).collect()
     }
 
-    /// `urgent_try`: for priority traffic, which try this is.
+    /// `tries` says which try this is, from 1. `is_urgent`: it is priority traffic.
     #[inline]
-    pub fn handle_sent(&mut self, kind: Kind, urgent_try: Option<u8>, now: Time) -> Place {
+    pub fn handle_sent(&mut self, kind: Kind, tries: u8, is_urgent: bool, now: Time) -> Place {
         if let Some(pacer) = &mut self.pacer {
             pacer.count(now);
         }
-        let mut place = self.places.take(kind, urgent_try, now);
+        let mut place = self.places.take(kind, tries, is_urgent, now);
         self.limit.handle_sent(&mut place, !self.queue.is_empty(), now);
         place
     }
@@ -255,18 +266,22 @@ impl Gate {
         }
         if outcome != Outcome::Failure {
             self.closed_until = Time::ZERO;
-        } else if let Some(tries @ 2..) = place.urgent_try {
-            self.closed_until = now + (self.usual_latency() * (1 << tries.min(8)) / 4).min(self.allowed());
+        } else if place.is_urgent && place.tries > 1 {
+            self.closed_until = now + (self.usual_latency() * (1 << place.tries.min(8)) / 4).min(self.allowed());
         }
         self.places.handle_answer(&place, now);
         self.limit.handle_answer(&place, outcome, self.places.sat_through_pause(&place), now);
-        self.release(place);
+    }
+
+    /// For the answer to a request that was released.
+    pub fn handle_late_answer(&mut self, kind: Kind, now: Time) {
+        self.places.handle_late_answer(kind, now);
     }
 
     /// For a request that is given up without an answer.
     #[inline]
     pub fn release(&mut self, place: Place) {
-        self.places.release(&place);
+        self.places.abandon(&place);
     }
 
     /// Says whether the answer is overdue, and frees the place if so.
@@ -291,9 +306,9 @@ impl Gate {
 
     /// When a request that was given up is to be sent again, if ever. `quiet` is the wait for an ordinary one.
     pub fn second_chance(&self, place: &Place, quiet: Duration) -> Option<Time> {
-        match place.urgent_try {
-            Some(tries) => Some(place.sent + (self.allowed() * (1 << tries.clamp(1, 16)) / 2).min(quiet)),
-            None => (!self.places.is_ignored(place.kind)).then(|| place.sent + quiet),
+        match place.is_urgent {
+            true => Some(place.sent + (self.allowed() * (1 << place.tries.clamp(1, 16)) / 2).min(quiet)),
+            false => (!self.places.is_ignored(place.kind)).then(|| place.sent + quiet),
         }
     }
 
@@ -306,8 +321,8 @@ impl Gate {
     /// `in_pool` is the highest pressure on any server of the pool. `refuse` is given the requests that can no longer be served in time.
     pub fn handle_tick(&mut self, in_pool: Pressure, now: Time, refuse: impl FnMut(usize)) {
         let is_outrun = !self.is_idle() && self.queue.is_growing(now) && !self.queue.is_within_reach(now);
-        self.places
-            .handle_tick(Duration::from_secs_f32(self.limit.baseline().p99.max(self.limit.usual_latency())), now);
+        let longest = Duration::from_secs_f32(self.limit.baseline().p99.max(self.limit.usual_latency()));
+        self.places.handle_tick(longest, self.limit.few(), self.settings.timeout, now);
         self.limit.handle_tick(self.is_busy(), in_pool != Pressure::Bearable || is_outrun);
         self.storm.handle_tick(in_pool, &mut self.queue, now);
         if !self.is_idle() {
@@ -349,9 +364,11 @@ impl Gate {
     fn admits(&mut self, protected: bool, now: Time) -> bool {
         (!self.settings.adaptive
             || self.limit.admits(self.places.taken(), protected, self.places.often_vanish())
+            // Late requests and withheld places must not shut priority traffic out.
+            || protected && self.places.awaited() < self.limit.places()
             || self.needs_scout(now))
             && now >= self.closed_until
-            && self.places.taken_at_most() < self.settings.max_pending
+            && self.places.taken() < self.settings.max_pending
             && self.pacer.as_ref().is_none_or(|pacer| pacer.is_ready(now))
     }
 
@@ -360,7 +377,7 @@ impl Gate {
     fn needs_scout(&self, now: Time) -> bool {
         let baseline = self.limit.baseline();
         let wait = if self.places.often_vanish() { 2.0 * baseline.p99 } else { baseline.allowed() };
-        self.places.standstill(now).as_secs_f32() > wait
+        self.places.has_stood_for(wait, now)
     }
 
     /// Whether a lack of room means overload, rather than a limit that is still growing.

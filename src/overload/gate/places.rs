@@ -1,30 +1,28 @@
 //! Which of the requests sent to a server still take up room in it. One that it has dropped, or never answers, does
-//! not; one that it is only slow with does.
+//! not; one that it is only slow with does, even after the relay has stopped waiting for it.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::time::Time;
 use crate::wire::Kind;
 
-/// A silent server gives up no place sooner: that outlasts a TCP retransmission and most pauses.
+/// A silent server has no request sent again sooner: that outlasts a TCP retransmission and most pauses.
 const SILENCE: Duration = Duration::from_millis(250);
 /// A command is taken to be one that the server never answers after so many in a row were passed over.
 const IGNORED_RUN: u8 = 4;
-/// Late requests keep their places for this long, or until the server is idle. Were they replaced while it starves
-/// them, they would pile up in it.
-const LATE: Duration = Duration::from_secs(2);
 /// The shares of late requests that vanish, from which a server is taken to drop some, and to starve none.
-const OFTEN: f32 = 0.35;
-const MOSTLY: f32 = 0.65;
+const OFTEN: f32 = 0.4;
+const MOSTLY: f32 = 0.75;
 
 /// A request that was sent. It comes back to the gate exactly once, with an answer or without.
 #[derive(Clone, Copy, Debug)]
 pub struct Place {
     pub sent: Time,
     pub(super) kind: Kind,
-    /// For priority traffic, which try this is.
-    pub(super) urgent_try: Option<u8>,
+    /// Which try this is, from 1.
+    pub(super) tries: u8,
+    pub(super) is_urgent: bool,
     /// The places that were taken once it was sent.
     pub(super) pending: u32,
     pub(super) had_room: bool,
@@ -36,7 +34,7 @@ pub struct Place {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Hold {
     Held,
-    /// The server has gone silent, and may still have it. It counts against `max_pending` alone.
+    /// The server has gone silent on its command, and may still have it.
     Unheard,
     /// The server has answered later ones.
     Late,
@@ -66,25 +64,38 @@ struct Answered(u32, Time);
 
 impl Answered {
     #[inline]
-    fn is_after(self, place: &Place) -> bool {
-        self.0.wrapping_sub(place.number) as i32 > 0
+    fn is_after(self, number: u32) -> bool {
+        self.0.wrapping_sub(number) as i32 > 0
     }
+}
+
+/// What the server has done with one command.
+#[derive(Clone, Copy, Debug, Default)]
+struct Command {
+    answered: Answered,
+    /// How many in a row it has passed over.
+    ignored: u8,
+    /// How many are unheard of, when the first of them was sent, and the last. They keep their places until a later
+    /// one is answered. Were they replaced while the server is stuck, they would pile up in it.
+    unheard: u32,
+    first_unheard: Time,
+    last_unheard: (u32, Time),
 }
 
 #[derive(Debug, Default)]
 pub struct Places {
     held: u32,
     unheard: u32,
-    /// Late requests that keep their places, and until when.
-    late: BTreeMap<u32, Time>,
+    /// Late requests that keep their places, since the server may be starving them.
+    late: BTreeSet<u32>,
+    /// Since when the server has had threads to spare, and yet answered none of them.
+    spare_since: Time,
     /// The recent share of late requests that were never answered.
     vanishing: f32,
     sent: u32,
     last_sent: Time,
     answered: Answered,
-    by_kind: [Answered; Kind::ALL.len()],
-    /// By kind, how many in a row the server has passed over.
-    ignored: [u8; Kind::ALL.len()],
+    commands: [Command; Kind::ALL.len()],
     /// When the server's last pause ended, and how many answers must come before a silence counts as another.
     pause: (Time, u32),
 }
@@ -92,27 +103,28 @@ pub struct Places {
 impl Places {
     #[inline]
     pub fn taken(&self) -> u32 {
-        self.held + self.late.len() as u32
+        self.awaited() + self.late.len() as u32
     }
 
+    /// Those that no later request has overtaken.
     #[inline]
-    pub fn taken_at_most(&self) -> u32 {
-        self.taken() + self.unheard
+    pub fn awaited(&self) -> u32 {
+        self.held + self.unheard
     }
 
     pub fn is_ignored(&self, kind: Kind) -> bool {
-        self.ignored[kind as usize] >= IGNORED_RUN
+        self.commands[kind as usize].ignored >= IGNORED_RUN
     }
 
     #[inline]
     pub fn has_passed_over(&self, place: &Place) -> bool {
-        self.answered.is_after(place)
+        self.answered.is_after(place.number)
     }
 
     /// How long requests have been waiting without any answer, if that may be a pause.
     #[inline]
     pub fn silence(&self, now: Time) -> Option<Duration> {
-        (now > self.answered.1 && self.held > 0 && self.pause.1 == 0).then(|| now - self.answered.1)
+        (now > self.answered.1 && self.awaited() > 0 && self.pause.1 == 0).then(|| now - self.answered.1)
     }
 
     #[inline]
@@ -128,10 +140,11 @@ impl Places {
         self.vanishing
     }
 
-    /// How long it is since anything was sent or answered.
+    /// Whether nothing was sent or answered for this long, nor sent for a third of the server's silence.
     #[inline]
-    pub fn standstill(&self, now: Time) -> Duration {
-        now - self.last_sent.max(self.answered.1)
+    pub fn has_stood_for(&self, seconds: f32, now: Time) -> bool {
+        let standstill = now - self.last_sent.max(self.answered.1);
+        standstill.as_secs_f32() > seconds && 3 * standstill > now - self.answered.1
     }
 
     /// Silences that follow each other within `answers` to new requests are how the server works, and no pauses.
@@ -145,67 +158,174 @@ impl Places {
     }
 
     #[inline]
-    pub fn take(&mut self, kind: Kind, urgent_try: Option<u8>, now: Time) -> Place {
+    pub fn take(&mut self, kind: Kind, tries: u8, is_urgent: bool, now: Time) -> Place {
         let hold = if self.is_ignored(kind) { Hold::Ignored } else { Hold::Held };
-        self.answered.1 = if self.held == 0 { now } else { self.answered.1 };
+        self.answered.1 = if self.awaited() == 0 { now } else { self.answered.1 };
         (self.held, self.sent) = (self.held + u32::from(hold == Hold::Held), self.sent.wrapping_add(1));
         self.last_sent = now;
         let (pending, number) = (self.taken(), self.sent);
-        Place { sent: now, kind, urgent_try, pending, had_room: false, is_early: false, number, hold }
+        Place { sent: now, kind, tries, is_urgent, pending, had_room: false, is_early: false, number, hold }
     }
 
+    /// Frees its place.
     #[inline]
     pub fn handle_answer(&mut self, place: &Place, now: Time) {
-        for latest in [&mut self.answered, &mut self.by_kind[place.kind as usize]] {
-            *latest = Answered(if latest.is_after(place) { latest.0 } else { place.number }, now);
+        let command = &mut self.commands[place.kind as usize];
+        for latest in [&mut self.answered, &mut command.answered] {
+            *latest = Answered(if latest.is_after(place.number) { latest.0 } else { place.number }, now);
         }
-        self.ignored[place.kind as usize] = 0;
+        command.ignored = 0;
+        if command.unheard > 0 && command.answered.is_after(command.last_unheard.0) {
+            self.free_unheard(place.kind, u32::MAX);
+        }
         self.pause.1 = self.pause.1.saturating_sub((!self.sat_through_pause(place)).into());
-        if place.hold == Hold::Late {
-            self.vanishing -= self.vanishing / 8.0;
-        }
-    }
-
-    #[inline]
-    pub fn release(&mut self, place: &Place) {
         match place.hold {
             Hold::Held => self.held -= 1,
-            Hold::Unheard => self.unheard -= 1,
-            Hold::Late => drop(self.late.remove(&place.number)),
+            Hold::Unheard => self.free_unheard(place.kind, 1),
+            Hold::Late => {
+                self.late.remove(&place.number);
+                (self.spare_since, self.vanishing) = (now, self.vanishing * 7.0 / 8.0);
+            }
             Hold::Ignored => {}
         }
     }
 
-    /// Stops holding the place if its answer is overdue. Returns whether that is because others of its kind have
+    /// To a request that was abandoned.
+    pub fn handle_late_answer(&mut self, kind: Kind, now: Time) {
+        let command = &mut self.commands[kind as usize];
+        (command.answered.1, command.ignored) = (now, 0);
+        self.free_unheard(kind, 1);
+    }
+
+    /// The relay waits no longer for it.
+    pub fn abandon(&mut self, place: &Place) {
+        if place.is_held() {
+            self.held -= 1;
+            if !self.commands[place.kind as usize].answered.is_after(place.number) {
+                self.count_unheard(place);
+            }
+        }
+        self.late.remove(&place.number);
+    }
+
+    /// The server has none of the requests that were abandoned.
+    pub fn forget_unheard(&mut self) {
+        Kind::ALL.into_iter().for_each(|kind| self.free_unheard(kind, u32::MAX));
+    }
+
+    /// Stops awaiting its answer if that is overdue. Returns whether that is because others of its kind have
     /// overtaken it.
     pub fn review(&mut self, place: &mut Place, allowed: Duration, now: Time) -> bool {
-        let (own, heard, since) = (self.by_kind[place.kind as usize], self.answered.1, place.sent.max(self.pause.0));
+        let (own, since) = (self.commands[place.kind as usize].answered, place.sent.max(self.pause.0));
         // No HSS lacks the commands of a registration. Any other that it has yet to answer, it may never answer.
         let is_optional = !matches!(place.kind, Kind::Uar | Kind::Mar | Kind::Sar | Kind::S6a | Kind::Other);
         let is_untried = is_optional && own.1 == Time::ZERO;
-        let is_overtaken = self.has_passed_over(place) || is_untried;
-        // A slow command that is answered in its own order is only waiting in a queue of its own.
-        let is_skipped = is_overtaken && (own.is_after(place) || heard - own.1 > allowed) && heard - since > allowed;
+        // A command that the server is known to answer may only be waiting in a queue of its own.
+        let heard = if is_optional || own.1 == Time::ZERO || own.is_after(place.number) { self.answered } else { own };
+        let is_overtaken = heard.is_after(place.number) || is_untried;
+        let is_skipped =
+            is_overtaken && (own.is_after(place.number) || heard.1 - own.1 > allowed) && heard.1 - since > allowed;
         let patience = if is_untried { SILENCE } else { SILENCE.max(2 * allowed) };
-        if !place.is_held() || !is_skipped && now - since.max(heard) <= patience {
+        if !place.is_held() || !is_skipped && now - since.max(heard.1) <= patience {
             return false;
         }
-        (self.held, self.unheard) = (self.held - 1, self.unheard + u32::from(!is_overtaken));
-        place.hold = if is_overtaken { Hold::Late } else { Hold::Unheard };
-        if is_overtaken && own.1 < place.sent {
-            self.ignored[place.kind as usize] = self.ignored[place.kind as usize].saturating_add(1);
-        } else if is_overtaken && !self.mostly_vanish() {
-            self.late.insert(place.number, now + LATE);
+        (self.held, place.hold) = (self.held - 1, if is_overtaken { Hold::Late } else { Hold::Unheard });
+        if !is_overtaken {
+            self.count_unheard(place);
+        } else if own.1 < place.sent {
+            let command = &mut self.commands[place.kind as usize];
+            command.ignored = command.ignored.saturating_add(1);
+        } else if !self.mostly_vanish() {
+            self.late.insert(place.number);
         }
         is_overtaken && own.1 >= place.sent
     }
 
-    /// A server that has been silent for `longest` has no more work.
-    pub fn handle_tick(&mut self, longest: Duration, now: Time) {
-        let is_idle = self.held == 0 && now - self.answered.1 > longest;
-        while let Some(late) = self.late.first_entry().filter(|late| is_idle || *late.get() <= now) {
-            late.remove();
+    /// A server that has work answers within `longest`. It has threads to spare while no more than `few` are held.
+    pub fn handle_tick(&mut self, longest: Duration, few: f32, timeout: Duration, now: Time) {
+        if self.late.is_empty() || self.held as f32 > few {
+            self.spare_since = now;
+        }
+        while now - self.spare_since > longest && self.late.pop_first().is_some() {
             self.vanishing += (1.0 - self.vanishing) / 4.0;
         }
+        for kind in Kind::ALL.into_iter().take(if self.unheard > 0 { usize::MAX } else { 0 }) {
+            let command = &mut self.commands[kind as usize];
+            // The server goes on with other commands, and has stopped answering this one.
+            let since = command.first_unheard.max(command.answered.1).max(self.pause.0);
+            let has_stopped = command.unheard > 0 && self.answered.1 - since > timeout / 2;
+            command.ignored = if has_stopped { IGNORED_RUN } else { command.ignored };
+            if has_stopped || now - command.last_unheard.1.max(command.answered.1) > timeout {
+                self.free_unheard(kind, u32::MAX);
+            }
+        }
+    }
+
+    fn count_unheard(&mut self, place: &Place) {
+        let command = &mut self.commands[place.kind as usize];
+        command.first_unheard = if command.unheard == 0 { place.sent } else { command.first_unheard };
+        command.last_unheard = (place.number, place.sent);
+        (command.unheard, self.unheard) = (command.unheard + 1, self.unheard + 1);
+    }
+
+    fn free_unheard(&mut self, kind: Kind, most: u32) {
+        let command = &mut self.commands[kind as usize];
+        let freed = command.unheard.min(most);
+        (command.unheard, self.unheard) = (command.unheard - freed, self.unheard - freed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ALLOWED: Duration = Duration::from_millis(50);
+    const TIMEOUT: Duration = Duration::from_secs(4);
+
+    fn at(millis: u64) -> Time {
+        Time::ZERO + Duration::from_millis(millis)
+    }
+
+    fn serve(places: &mut Places, kind: Kind, millis: u64) {
+        let place = places.take(kind, 1, false, at(millis));
+        places.handle_answer(&place, at(millis + 1));
+        places.handle_tick(ALLOWED, 1.0, TIMEOUT, at(millis + 1));
+    }
+
+    /// A server that has answered a MAR, and then none of eight more, which the relay has abandoned.
+    fn stuck() -> Places {
+        let mut places = Places::default();
+        serve(&mut places, Kind::Mar, 0);
+        let mars = [(); 8].map(|()| places.take(Kind::Mar, 1, false, at(10)));
+        serve(&mut places, Kind::Uar, 500);
+        for mut mar in mars {
+            places.review(&mut mar, ALLOWED, at(600));
+            places.abandon(&mar);
+        }
+        places
+    }
+
+    #[test]
+    fn a_jammed_command_keeps_its_places_until_it_is_answered_however_late() {
+        let mut places = stuck();
+        for second in 1..=8 {
+            assert_eq!((places.taken(), places.is_ignored(Kind::Mar)), (9 - second, false));
+            places.handle_late_answer(Kind::Mar, at(1000 * u64::from(second)));
+            serve(&mut places, Kind::Uar, 1000 * u64::from(second) + 900);
+        }
+    }
+
+    #[test]
+    fn one_later_answer_frees_all_that_were_dropped() {
+        let mut places = stuck();
+        serve(&mut places, Kind::Mar, 700);
+        assert_eq!(places.taken(), 0);
+    }
+
+    #[test]
+    fn a_command_that_is_no_longer_answered_soon_holds_no_place() {
+        let mut places = stuck();
+        serve(&mut places, Kind::Uar, 2100);
+        assert_eq!((places.taken(), places.is_ignored(Kind::Mar)), (0, true));
     }
 }

@@ -16,6 +16,8 @@ const SHORT_LANE: f32 = 8.0;
 const RATE_WINDOW: Duration = Duration::from_secs(4);
 /// A limit that is too low seldom costs more than a third of the throughput.
 const WITHIN_REACH: f32 = 1.5;
+/// A storm of twice the capacity offers 1.25 times what is served, since each refusal saves three requests.
+const LEVEL: f32 = 1.2;
 /// How many clients are looked at to find one to push out.
 const EVICTION_CHOICES: usize = 8;
 
@@ -27,6 +29,8 @@ pub struct Applicant {
     pub bytes: usize,
     /// Whether a refusal would waste work or hurt most, so that a longer wait is the lesser evil.
     pub is_patient: bool,
+    /// Whether it is priority traffic.
+    pub is_urgent: bool,
 }
 
 #[derive(Debug)]
@@ -187,8 +191,10 @@ impl Queue {
         // A queue that has stopped growing is a burst, which is refused only what is plainly hopeless.
         let age = if self.is_growing(now) { now - self.formed } else { YOUTH.min(now - self.formed) };
         let hope = if is_sure { 1.0 } else { 1.0 + YOUTH.as_secs_f32() / age.as_secs_f32() };
-        // Registrations under way may be a backlog that ends. A new one is then every fourth request again.
-        let least = if is_sure { 0.0 } else { self.served.iter().sum::<f32>() / 4.0 };
+        // Registrations under way may be a backlog that ends. A new one is then every fourth request again, and in a
+        // level queue it overtakes them.
+        let least =
+            if is_sure { 0.0 } else { self.served.iter().sum::<f32>() / if self.is_level() { 2.0 } else { 4.0 } };
         hope * (self.served[lane..].iter().sum::<f32>().max(least) + SHORT_LANE)
             / (now - self.served_since).as_secs_f32()
     }
@@ -228,9 +234,19 @@ impl Queue {
         self.bytes += applicant.bytes;
     }
 
-    /// The next request to serve.
-    pub fn pop(&mut self, now: Time) -> Option<usize> {
-        let lane = self.occupied.trailing_zeros() as usize;
+    /// Whether little more is offered than is served.
+    #[inline]
+    fn is_level(&self) -> bool {
+        self.offered.iter().sum::<f32>() < LEVEL * self.served.iter().sum::<f32>() + SHORT_LANE
+    }
+
+    /// The next request to serve. While the queue is level, one that expires before `due` goes first.
+    pub fn pop(&mut self, due: Option<Time>, now: Time) -> Option<usize> {
+        let next = |lane: usize| self.flows.get(&(lane, *self.turns[lane].front()?))?.front();
+        let is_due = |&lane: &usize| next(lane).is_some_and(|entry| Some(entry.expires) < due);
+        let may_overtake = due.is_some() && !self.occupied.is_power_of_two();
+        let overdue = may_overtake.then(|| lanes(self.occupied).map(Lane::index).find(is_due)).flatten();
+        let lane = overdue.filter(|_| self.is_level()).unwrap_or(self.occupied.trailing_zeros() as usize);
         let clients = self.turns.get(lane)?.len();
         let item = self.take(lane, 0, VecDeque::pop_front);
         if self.turns[lane].len() == clients {
@@ -312,7 +328,7 @@ mod tests {
     use crate::overload::Stage;
 
     fn applicant(level: u8, client: u32) -> Applicant {
-        Applicant { lane: Lane::new(level, Stage::New), client, bytes: 300, is_patient: false }
+        Applicant { lane: Lane::new(level, Stage::New), client, bytes: 300, is_patient: false, is_urgent: false }
     }
 
     fn filled(entries: &[(u8, u32)]) -> Queue {
@@ -326,7 +342,7 @@ mod tests {
     #[test]
     fn serves_by_level_and_then_each_client_in_turn() {
         let mut queue = filled(&[(10, 1), (10, 1), (10, 1), (10, 2), (2, 1)]);
-        assert_eq!(std::iter::from_fn(|| queue.pop(Time::ZERO)).collect::<Vec<_>>(), [4, 0, 3, 1, 2]);
+        assert_eq!(std::iter::from_fn(|| queue.pop(None, Time::ZERO)).collect::<Vec<_>>(), [4, 0, 3, 1, 2]);
         assert_eq!((queue.len, queue.bytes, queue.occupied), (0, 0, 0));
     }
 

@@ -5,7 +5,7 @@ use crate::wire::Kind;
 /// A class that makes up less of the answers than this says too little to be judged alone.
 const MAJOR: f32 = 0.12;
 /// Where fewer than this share of a class find an idle thread, the server has none.
-const FEW_PROMPT: f32 = 0.05;
+const FEW_PROMPT: f32 = 0.12;
 
 /// Requests that cost a server about the same: a command, and whether it was carried out.
 #[derive(Clone, Copy, Debug)]

@@ -43,7 +43,7 @@ pub fn forward(
     let place = server.as_mut().map(|server| {
         server.health.handle_sent(turn.now);
         ticket.tried.push(server.plan.id);
-        server.gate.handle_sent(ticket.kind, ticket.protected.then_some(ticket.tries), turn.now)
+        server.gate.handle_sent(ticket.kind, ticket.tries, ticket.protected, turn.now)
     });
     let hop_by_hop = connection.pending.insert(Slot { key: key as u32, size: ticket.size, sort: ticket.sort(), place });
     turn.observer.traffic(peer.traffic).outbound.requests[ticket.kind as usize] += 1;

@@ -17,7 +17,7 @@ use crate::relay::plan::Target;
 use crate::relay::turn::{Overdue, Task, Turn};
 use crate::routing::ServerId;
 use crate::time::Time;
-use crate::wire::{Code, Header};
+use crate::wire::{Code, Header, Kind};
 
 /// What a stage wants to happen.
 pub enum Next {
@@ -99,6 +99,9 @@ impl Requests {
         let Some(slot) = connection.pending.remove(hop_by_hop) else {
             if turn.observer.taps.is_active() {
                 capture::unrelayed(turn, connection, Way::Received, message, true);
+            }
+            if let Some(server) = connection.server {
+                peers.servers[server].gate.handle_late_answer(Kind::of(&Header::of(message)), turn.now);
             }
             return turn.observer.traffic(peer.traffic).late_answers += 1;
         };

@@ -124,7 +124,8 @@ impl Ticket {
 
     #[inline]
     pub fn applicant(&self) -> Applicant {
-        Applicant { lane: self.lane, client: self.sender.id, bytes: self.size as usize, is_patient: self.is_patient() }
+        let (lane, client, bytes) = (self.lane, self.sender.id, self.size as usize);
+        Applicant { lane, client, bytes, is_patient: self.is_patient(), is_urgent: self.protected }
     }
 
     #[inline]

@@ -1,0 +1,165 @@
+//! Which limit is best, and which other is worth a trial, going by every shape that fits a server's curve.
+//!
+//! A limit's worth is the logarithm of its throughput, less what its delay, failures and late requests count.
+
+use std::iter::successors;
+
+use super::Bound;
+use super::curve::Curve;
+use super::gauge::Gauge;
+use super::shapes::{self, Fit, NOTCH, notch};
+
+/// The limits to choose from differ by this factor.
+const RUNG: f32 = 1.12;
+/// What was sent cannot be taken back, so the limit rises by a smaller factor than it may fall.
+const MOST_RISE: f32 = 1.6;
+const MOST_FALL: f32 = 5.0;
+/// The error of costs that were learnt at ease, and of those that were not, beside what chance explains.
+const SURE: f32 = 0.06;
+const UNSURE: f32 = 0.3;
+/// What a failed request counts against a limit, in answers. It is sent again at little cost, but where many fail,
+/// registrations are lost half done. So the square of their share counts too.
+const FAILED: f32 = 0.4;
+const FAILED_AGAIN: f32 = 1.25;
+const LATE: f32 = 1.2;
+/// A higher limit must buy this much throughput for each share that it adds: at the least, and once the mean
+/// delay has passed this share of the promise.
+const LEAST_PRICE: f32 = 0.01;
+const MOST_PRICE: f32 = 0.5;
+const DEAR_DELAY: f32 = 0.75;
+/// Where every request waits, it could only take from another relay. So it must buy this much more, times the stretch.
+const GREED: f32 = 0.4;
+/// Outside a storm, serving everyone matters more, so delay and lateness count for this much less.
+const CALM: f32 = 0.3;
+/// What a trial may teach pays off for so many stints. It must promise more than it costs by the second.
+const HORIZON: f32 = 12.0;
+const WORTHWHILE: f32 = 0.003;
+/// It may be repeated about so often before it must have told anything.
+const REPEATS: f32 = 5.0;
+/// No trial is expected to delay by more than this share of the promise, unless the best limit comes near it.
+const MOST_DELAY: f32 = 0.25;
+/// Failures or late requests hold a limit if a somewhat higher one would have these shares of them.
+const MANY_FAILED: f32 = 0.08;
+const MANY_LATE: f32 = 0.02;
+/// A server has room while it turns this share of a higher limit into answers.
+const ROOM_SLOPE: f32 = 0.85;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Advice {
+    pub best: f32,
+    /// The limit to use next, and the logarithm of what it is expected to deliver.
+    pub next: f32,
+    pub expected: f32,
+    pub bound: Bound,
+    /// The logarithm of the factor by which the costs are too high.
+    pub excess: f32,
+    /// Whether the server had room with the latest limit.
+    pub had_room: bool,
+}
+
+/// One limit. Its figures are means over the fits.
+struct Choice {
+    size: f32,
+    worth: f32,
+    /// As a share of the promise.
+    delay: f32,
+    /// By fit.
+    worths: Vec<f32>,
+}
+
+struct Adviser<'a> {
+    curve: &'a Curve,
+    gauge: &'a Gauge,
+    fits: Vec<Fit>,
+    /// By fit, the share of the promise that a wait as long as the cost takes.
+    delays: Vec<f32>,
+    care: f32,
+}
+
+impl Advice {
+    /// `size` was best so far. A trial has a higher limit if `tries_higher`, and else a lower one. `stint` is how long it
+    /// would last.
+    pub fn new(curve: &Curve, gauge: &Gauge, size: f32, tries_higher: bool, stint: f32) -> Advice {
+        let (baseline, samples) = (&gauge.baseline, curve.samples(gauge));
+        let doubt = baseline.doubt().powi(2) + if gauge.is_sure_of_costs { SURE.powi(2) } else { UNSURE.powi(2) };
+        let fits = shapes::fit(&samples, notch(size), notch(baseline.crowd), doubt);
+        let care = if gauge.is_storm { 1.0 } else { CALM };
+        let delays = fits.iter().map(|fit| care * baseline.cost_over_promise((-fit.excess).exp())).collect();
+        let adviser = Adviser { curve, gauge, fits, delays, care };
+
+        // A climb has overshot if anything, so the first stint goes no higher.
+        let most = if curve.tried() == 0 { size } else { MOST_RISE * size + 0.5 };
+        let lower = |size: &f32| Some((size / RUNG).round().min(size - 1.0)).filter(|&next| next >= 1.0);
+        let higher = |size: &f32| Some((size * RUNG).round().max(size + 1.0)).filter(|&next| next <= most);
+        let greed = if size > 1.0 && gauge.is_full() { GREED * gauge.stretch() } else { 0.0 };
+        let below = successors(lower(&size), lower).take_while(|next| MOST_FALL * next >= size);
+        let above = successors(higher(&size), higher).map(|next| adviser.weigh(next, greed * (next / size).ln()));
+        let others: Vec<_> = below.map(|next| adviser.weigh(next, 0.0)).chain(above).collect();
+        let present = adviser.weigh(size, 0.0);
+        let best = others.iter().fold(&present, |best, other| if other.worth > best.worth { other } else { best });
+
+        let noise = curve.variance_of(stint * gauge.rate(), stint, gauge);
+        let may_try = |choice: &&Choice| match tries_higher {
+            true => choice.size > best.size && choice.delay < MOST_DELAY.max(MOST_RISE * best.delay),
+            false => choice.size < best.size,
+        };
+        let trials =
+            others.iter().chain([&present]).filter(may_try).map(|trial| (adviser.promise(trial, best, noise), trial));
+        let (_, next) = trials.fold((WORTHWHILE, best), |most, trial| if trial.0 > most.0 { trial } else { most });
+
+        let (excess, latest) = (adviser.mean(|fit| fit.excess), samples.first().map_or(0, |sample| sample.notch));
+        Advice {
+            best: best.size,
+            next: next.size,
+            expected: adviser.mean(|fit| fit.working(notch(next.size))) + excess,
+            bound: adviser.bound(best),
+            excess,
+            had_room: adviser.mean(|fit| fit.working(latest + 1) - fit.working(latest)) > ROOM_SLOPE * NOTCH,
+        }
+    }
+}
+
+impl Adviser<'_> {
+    fn mean(&self, of: impl Fn(&Fit) -> f32) -> f32 {
+        self.fits.iter().map(|fit| fit.weight * of(fit)).sum()
+    }
+
+    /// The requests that fail for lack of room, and those that are late, for each answer.
+    fn troubles(&self, size: f32) -> (f32, f32) {
+        let usual = self.gauge.failing / (1.0 - self.gauge.failing).max(0.1);
+        let failed = self.curve.guess(size, |tally| (tally.failed / tally.answers - usual).max(0.0));
+        (failed, self.curve.guess(size, |tally| tally.late / tally.answers))
+    }
+
+    fn weigh(&self, size: f32, handicap: f32) -> Choice {
+        let (notch, (failed, late)) = (notch(size), self.troubles(size));
+        let trouble = FAILED * failed + FAILED_AGAIN * failed * failed + self.care * LATE * late;
+        let harm = handicap + LEAST_PRICE * size.ln() + trouble.ln_1p();
+        let mut choice = Choice { size, worth: 0.0, delay: 0.0, worths: Vec::with_capacity(self.fits.len()) };
+        for (fit, delay) in self.fits.iter().zip(&self.delays) {
+            let delay = delay * fit.wait(notch);
+            let worth = fit.working(notch) - harm - MOST_PRICE / 4.0 * (1.0 + (delay / DEAR_DELAY).powi(4)).ln();
+            (choice.worth, choice.delay) = (choice.worth + fit.weight * worth, choice.delay + fit.weight * delay);
+            choice.worths.push(worth);
+        }
+        choice
+    }
+
+    /// What a trial gains if it turns out better, as far as it can tell that from `noise`, less what it costs.
+    fn promise(&self, trial: &Choice, best: &Choice, noise: f32) -> f32 {
+        let (expected, mut gain, mut doubt) = (trial.worth - best.worth, 0.0, 0.0);
+        for (fit, (trial, best)) in self.fits.iter().zip(trial.worths.iter().zip(&best.worths)) {
+            gain += fit.weight * (trial - best).max(0.0);
+            doubt += fit.weight * (trial - best - expected).powi(2);
+        }
+        expected + HORIZON * gain * doubt / (doubt + noise / REPEATS)
+    }
+
+    fn bound(&self, best: &Choice) -> Bound {
+        match self.troubles(RUNG * best.size) {
+            (failed, _) if failed > MANY_FAILED => Bound::Failures,
+            (_, late) if late > MANY_LATE || best.delay > MOST_DELAY => Bound::Latency,
+            _ => Bound::Throughput,
+        }
+    }
+}
