@@ -6,7 +6,7 @@ use super::tally::{Class, Tally};
 use crate::wire::Kind;
 
 /// Priority traffic is promised a p99 within this of the server's own, or within twice that p99 if that is more.
-const PROMISE: f32 = 0.05;
+pub const PROMISE: f32 = 0.05;
 /// An answer is late once it has used this share of the promise. The rest is kept for sending it again.
 const LATE: f32 = 0.6;
 /// The samples that a cost stands for at most. Heavy tails need about this many to be known within 15%.

@@ -4,7 +4,7 @@
 use std::mem::take;
 use std::time::Duration;
 
-use super::baseline::Baseline;
+use super::baseline::{Baseline, PROMISE};
 use super::climb::Climb;
 use super::curve::Curve;
 use super::gauge::{Gauge, Round};
@@ -32,6 +32,8 @@ const CLOGGED: f32 = 8.0;
 const RESERVE: f32 = 1.25;
 /// A server that has no more requests than this share of what it delivers has threads to spare.
 const FEW: f32 = 0.9;
+/// A limit that has left the server idle rises by this factor.
+const DRY: f32 = 1.5;
 /// A round shows what a limit is good for only if this share of its requests reached it.
 const STEADY: f32 = 0.5;
 /// Costs are learnt anew, and the limit climbs again, if they are too low by this logarithm. The server has moved.
@@ -79,7 +81,9 @@ pub struct Limit {
     /// The server has room while no more than this are pending.
     room: u32,
     demand: Demand,
+    /// When the server last answered, and how many answers came at that moment.
     last_answer: Time,
+    together: u32,
     /// When the limit in force was last switched, and whether answers still show the one before.
     switched: Time,
     is_settling: bool,
@@ -98,6 +102,7 @@ impl Default for Limit {
             room: 1,
             demand: Demand::default(),
             last_answer: Time::ZERO,
+            together: 0,
             switched: Time::ZERO,
             is_settling: false,
         }
@@ -209,6 +214,7 @@ impl Limit {
             self.withheld -= self.withheld / (self.places as f32 - self.withheld + 1.0).max(1.0);
         }
         let gap = now.nanos_since(std::mem::replace(&mut self.last_answer, now)) as f32 * 1e-9;
+        self.together = if gap > 0.0 { 1 } else { self.together + 1 };
         // The second has starved under an earlier limit.
         if is_excused && !place.is_early || place.is_late() && place.sent < self.switched {
             return;
@@ -231,6 +237,15 @@ impl Limit {
             {
                 (self.size, self.places) = (self.size + 1.0, self.places + 1);
             }
+        }
+    }
+
+    /// The server has answered all that it had, while others wait. If it did so at once and soon, it has been idle,
+    /// and what looks like a queue in it is the time that a busy relay takes to read the answers.
+    pub fn handle_dry(&mut self, sent: Time, now: Time) {
+        if self.together >= self.places.max(2) && self.withheld < 0.5 && (now - sent).as_secs_f32() < PROMISE {
+            self.size = DRY * self.places as f32;
+            (self.places, self.phase) = (self.size.round() as u32, Phase::Climbing(Climb::from(self.size)));
         }
     }
 

@@ -12,6 +12,8 @@ mod shapes;
 mod stint;
 mod storm;
 mod tally;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
@@ -271,6 +273,9 @@ impl Gate {
         }
         self.places.handle_answer(&place, now);
         self.limit.handle_answer(&place, outcome, self.places.sat_through_pause(&place), now);
+        if !self.is_idle() && !self.is_busy() {
+            self.limit.handle_dry(place.sent, now);
+        }
     }
 
     /// For the answer to a request that was released.
