@@ -34,6 +34,8 @@ const RESERVE: f32 = 1.25;
 const FEW: f32 = 0.9;
 /// A limit that has left the server idle rises by this factor.
 const DRY: f32 = 1.5;
+/// That overrules the curve only if the answers were read after so many times their cost.
+const READ_LATE: f32 = 4.0;
 /// A round shows what a limit is good for only if this share of its requests reached it.
 const STEADY: f32 = 0.5;
 /// Costs are learnt anew, and the limit climbs again, if they are too low by this logarithm. The server has moved.
@@ -127,9 +129,10 @@ impl Limit {
         &self.gauge.baseline
     }
 
-    /// The server has threads to spare while it has no more requests than this.
+    /// The server has threads to spare while it has no more requests than this. Slow answers speak against that.
     pub fn few(&self) -> f32 {
-        FEW * self.gauge.best.max(self.gauge.delivered())
+        let stretch = self.gauge.stretch().max(1.0);
+        FEW * self.gauge.best.max(self.gauge.delivered()) / stretch.powi(2)
     }
 
     pub fn bound(&self) -> Bound {
@@ -243,7 +246,11 @@ impl Limit {
     /// The server has answered all that it had, while others wait. If it did so at once and soon, it has been idle,
     /// and what looks like a queue in it is the time that a busy relay takes to read the answers.
     pub fn handle_dry(&mut self, sent: Time, now: Time) {
-        if self.together >= self.places.max(2) && self.withheld < 0.5 && (now - sent).as_secs_f32() < PROMISE {
+        let least = if matches!(self.phase, Phase::Climbing(_)) { 0.0 } else { READ_LATE * self.baseline().slowest };
+        if (least..PROMISE).contains(&(now - sent).as_secs_f32())
+            && self.together >= self.places.max(2)
+            && self.withheld < 0.5
+        {
             self.size = DRY * self.places as f32;
             (self.places, self.phase) = (self.size.round() as u32, Phase::Climbing(Climb::from(self.size)));
         }
