@@ -64,6 +64,9 @@ impl Relay {
             self.turn(now, |peers, _, turn| peers.close(turn, id, Closure::NotReading, &why));
         } else if let Some(since) = connection.output.blocked_since() {
             self.timers.review_by(since + limits.message_timeout);
+        } else if connection.server.is_none() {
+            // A server's is much larger, and would make every spare one grow.
+            self.peers.connections.reclaim_buffer(id);
         }
     }
 }
@@ -82,7 +85,7 @@ fn read(turn: &mut Turn, peers: &mut Peers, requests: &mut Requests, id: Connect
     let mut framer = std::mem::take(&mut connection.framer);
 
     let mut group = Group { from: id, messages: [&[]; GROUP], len: 0 };
-    let (mut any_finished, mut failure) = (false, None);
+    let (mut any_finished, mut answers, mut failure) = (false, 0, None);
     for frame in framer.feed(bytes, turn.plan.settings.limits.max_message) {
         let Ok(message) = frame.map_err(|error| failure = Some(error)) else { break };
         let Some(connection) = peers.connections.get(id) else { return };
@@ -96,7 +99,15 @@ fn read(turn: &mut Turn, peers: &mut Peers, requests: &mut Requests, id: Connect
                     group.hand_in(turn, peers, requests, &peer);
                 }
             }
-            Some(peer) => requests.receive_answer(turn, peers, id, peer, message),
+            Some(peer) => {
+                if answers % GROUP == 0 {
+                    requests.expect_answers(turn.plan, connection, || {
+                        (bytes.len() / message.len()).saturating_sub(answers)
+                    });
+                }
+                answers += 1;
+                requests.receive_answer(turn, peers, id, peer, message);
+            }
             None => {
                 group.hand_in(turn, peers, requests, &peer);
                 read_base_message(turn, peers, &mut requests.incidents, id, message);

@@ -148,6 +148,7 @@ impl Relay {
             self.turn(now, |peers, _, turn| peers.review(turn));
             if self.timers.is_idle() {
                 self.requests.shrink();
+                self.peers.connections.shrink();
             }
         }
     }

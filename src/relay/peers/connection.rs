@@ -6,7 +6,7 @@ use std::sync::Arc;
 use slab::Slab;
 
 use super::clients::{Client, ClientId, Clients, Unanswered};
-use super::output::Output;
+use super::output::{Output, SpareBuffers};
 pub use super::peer::{Peer, Profile, Role};
 use super::pending::Pending;
 use super::server::Server;
@@ -191,6 +191,7 @@ pub struct Connections {
     pub clients: Clients,
     generation: u32,
     writable: Vec<ConnectionId>,
+    spare_buffers: SpareBuffers,
     /// Those with a `max_write`.
     portioned: Vec<ConnectionId>,
 }
@@ -278,8 +279,21 @@ impl Connections {
         let connection = self.slots.get_mut(id.index()).filter(|connection| connection.id == id)?;
         if !std::mem::replace(&mut connection.announced, true) {
             self.writable.push(id);
+            self.spare_buffers.lend(&mut connection.output);
         }
         Some(connection)
+    }
+
+    /// After a write.
+    #[inline]
+    pub fn reclaim_buffer(&mut self, id: ConnectionId) {
+        if let Some(connection) = self.slots.get_mut(id.index()) {
+            self.spare_buffers.reclaim(&mut connection.output);
+        }
+    }
+
+    pub fn shrink(&mut self) {
+        self.spare_buffers = SpareBuffers::default();
     }
 
     #[inline]

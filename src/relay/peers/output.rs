@@ -8,6 +8,8 @@ use crate::wire::frame_length;
 /// With this much waiting for a peer, a client is not read from and a server is sent no requests.
 const BACKED_UP: usize = 1 << 20;
 const IDLE_CAPACITY: usize = 4096;
+/// About as many connections as one turn writes to. The others keep their buffers.
+const MAX_SPARES: usize = 256;
 /// The time that a peer with `max_write` is given to read one portion before the next.
 const PORTION_GAP: Duration = Duration::from_millis(5);
 
@@ -114,5 +116,26 @@ impl Output {
 
     pub fn shrink(&mut self) {
         self.buffer.shrink_to(IDLE_CAPACITY);
+    }
+}
+
+/// Buffers that were just written out. They are still in the CPU's cache, as each of many connections' own would not be.
+#[derive(Default)]
+pub struct SpareBuffers(Vec<Vec<u8>>);
+
+impl SpareBuffers {
+    #[inline]
+    pub fn lend(&mut self, output: &mut Output) {
+        if output.buffer.capacity() == 0 {
+            output.buffer = self.0.pop().unwrap_or_default();
+        }
+    }
+
+    #[inline]
+    pub fn reclaim(&mut self, output: &mut Output) {
+        if output.buffer.is_empty() && (1..=BACKED_UP).contains(&output.buffer.capacity()) && self.0.len() < MAX_SPARES
+        {
+            self.0.push(std::mem::take(&mut output.buffer));
+        }
     }
 }

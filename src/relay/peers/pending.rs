@@ -85,7 +85,7 @@ impl Pending {
 
     /// From the oldest, as far as so many ids reach.
     #[inline]
-    pub fn next_awaited(&self, count: usize) -> impl Iterator<Item = &Slot> {
+    pub fn next_awaited(&self, count: usize) -> impl Iterator<Item = &Slot> + Clone {
         self.ring.iter().take(count).flatten()
     }
 

@@ -12,8 +12,8 @@ use crate::relay::observe::capture::{self, Leg, Way};
 use crate::relay::observe::endings::{Class, Failure};
 use crate::relay::observe::stats::{Reason, ServerEvent};
 use crate::relay::peers::Peers;
-use crate::relay::peers::connection::{Address, ConnectionId, Peer};
-use crate::relay::plan::Target;
+use crate::relay::peers::connection::{Address, Connection, ConnectionId, Peer};
+use crate::relay::plan::{Plan, Target};
 use crate::relay::turn::{Overdue, Task, Turn};
 use crate::routing::ServerId;
 use crate::time::Time;
@@ -59,6 +59,9 @@ impl Requests {
         }
         if group.len() > 1 {
             std::hint::black_box(group.iter().fold(0, |sum, arrival| sum ^ arrival.warm(turn.plan)));
+            if !self.store.is_cached() {
+                self.store.warm_spares(group.len());
+            }
         }
         for (arrival, message) in group.iter().zip(messages) {
             let request = &mut arrival.request(turn, id, peer, message, &mut self.scratch);
@@ -80,6 +83,14 @@ impl Requests {
         self.arrivals = arrivals;
     }
 
+    /// Before the next answers on a connection, of which about so many have been read.
+    #[inline]
+    pub fn expect_answers(&self, plan: &Plan, connection: &Connection, count: impl FnOnce() -> usize) {
+        if !self.store.is_cached() {
+            self.store.warm(plan, connection.pending.next_awaited(count().min(GROUP)));
+        }
+    }
+
     /// Answers are matched by connection and Hop-by-Hop id alone: some HSSs get the other fields wrong.
     #[inline]
     pub fn receive_answer(
@@ -92,9 +103,6 @@ impl Requests {
     ) {
         let hop_by_hop = Header::of(message).hop_by_hop;
         let Some(connection) = peers.connections.get_mut(id) else { return };
-        if !self.store.is_cached() && (hop_by_hop as usize).is_multiple_of(GROUP) {
-            self.store.warm(turn.plan, connection.pending.next_awaited(GROUP));
-        }
         let overtakes = connection.pending.awaits_earlier(hop_by_hop);
         let Some(slot) = connection.pending.remove(hop_by_hop) else {
             if turn.observer.taps.is_active() {

@@ -1,5 +1,7 @@
 //! The requests that a worker holds until they are answered, for further attempts and for answers of its own.
 
+use std::hint::black_box;
+
 use slab::Slab;
 
 use super::ticket::{Request, Ticket};
@@ -12,8 +14,9 @@ use crate::wire::RequestScan;
 const SPARE_CAPACITY: usize = 2048;
 const MAX_SPARES: usize = 16_384;
 const SPARES_WHEN_IDLE: usize = 256;
-/// More held requests than this do not stay in a core's cache.
+/// More boxes than this do not stay in a core's cache.
 const CACHED: usize = 1024;
+const CACHE_LINE: usize = 64;
 
 /// A copy of its own, so that it pins no read buffer.
 #[derive(Clone, Default)]
@@ -36,6 +39,20 @@ impl Held {
     pub fn request(&self) -> Request<'_> {
         let (message, route_record) = self.parts();
         Request { message, route_record, scan: &self.scan, ticket: self.ticket }
+    }
+
+    /// These fields lie far enough apart to be in all of its cache lines.
+    #[inline]
+    fn warm(&self) -> u64 {
+        let Held { bytes, scan, ticket, .. } = self;
+        let wide = ticket.user.unwrap_or(0) ^ ticket.doic.destination ^ bytes.len() as u64;
+        let narrow = ticket.size ^ ticket.sender.id ^ u32::from(ticket.tries ^ ticket.redirects.followed);
+        wide ^ u64::from(narrow) ^ u64::from(ticket.tag.is_set() ^ scan.user_name.is_present() ^ scan.has_route_record)
+    }
+
+    #[inline]
+    fn warm_bytes(&self) -> u8 {
+        self.bytes.iter().step_by(CACHE_LINE).chain(self.bytes.last()).fold(0, |sum, byte| sum ^ byte)
     }
 }
 
@@ -74,6 +91,7 @@ impl Store {
     pub fn hold(&mut self, request: &Request) -> usize {
         let mut held = self.spares.pop().unwrap_or_default();
         let bytes = &mut held.bytes;
+        bytes.clear();
         bytes.reserve_exact((request.message.len() + request.route_record.len()).next_multiple_of(128));
         bytes.extend_from_slice(request.message);
         bytes.extend_from_slice(request.route_record);
@@ -90,17 +108,24 @@ impl Store {
 
     #[inline]
     pub fn is_cached(&self) -> bool {
-        self.held.len() <= CACHED
+        self.held.len() + self.spares.len() <= CACHED
     }
 
-    /// Touches what the answers to these requests will need, so that the cache misses overlap.
+    /// Touches what so many new requests will be copied to, so that the cache misses overlap.
     #[inline(never)]
-    pub fn warm<'a>(&self, plan: &Plan, slots: impl Iterator<Item = &'a Slot>) {
-        let touch = |Held { bytes, scan, ticket, .. }: &Held| {
-            let own = u64::from(bytes[0]) ^ u64::from(scan.has_route_record) ^ u64::from(ticket.tag.is_set());
-            own ^ u64::from(ticket.size) ^ u64::from(ticket.tries) ^ plan.shared.users.warm(ticket.user.unwrap_or(0))
-        };
-        std::hint::black_box(slots.fold(0, |sum, slot| sum ^ touch(&self.held[slot.key as usize])));
+    pub fn warm_spares(&self, count: usize) {
+        let spares = &self.spares[self.spares.len().saturating_sub(count)..];
+        black_box(spares.iter().fold(0, |sum, held| sum ^ held.warm()));
+        black_box(spares.iter().fold(0, |sum, held| sum ^ held.warm_bytes()));
+    }
+
+    /// The same for what the answers to these requests will need. Each pass finds the addresses for the next.
+    #[inline(never)]
+    pub fn warm<'a>(&self, plan: &Plan, slots: impl Iterator<Item = &'a Slot> + Clone) {
+        let all = slots.map(|slot| &*self.held[slot.key as usize]);
+        black_box(all.clone().fold(0, |sum, held| sum ^ held.warm()));
+        let beyond = |held: &Held| u64::from(held.bytes[0]) ^ plan.shared.users.warm(held.ticket.user.unwrap_or(0));
+        black_box(all.fold(0, |sum, held| sum ^ beyond(held)));
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (usize, &Held)> {
@@ -114,9 +139,8 @@ impl Store {
     }
 
     #[inline]
-    pub fn recycle(&mut self, mut held: Box<Held>) {
+    pub fn recycle(&mut self, held: Box<Held>) {
         if held.bytes.capacity() <= SPARE_CAPACITY && self.spares.len() < MAX_SPARES {
-            held.bytes.clear();
             self.spares.push(held);
         }
     }
