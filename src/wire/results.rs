@@ -138,6 +138,10 @@ impl Code {
 }
 
 impl Outcome {
+    pub fn name(self) -> Option<&'static str> {
+        NAMED.get(Code::of(self).index()).map(|&(_, name)| name)
+    }
+
     #[inline]
     pub fn is_success(self) -> bool {
         matches!(self, Result(2000..3000) | Experimental(2000..3000))
@@ -158,7 +162,7 @@ impl std::fmt::Display for Outcome {
             Experimental(code) => write!(f, "experimental {code}")?,
             Outcome::None => return f.write_str(NAMED[0].1),
         }
-        NAMED.get(Code::of(*self).index()).map_or(Ok(()), |(_, name)| write!(f, " ({name})"))
+        self.name().map_or(Ok(()), |name| write!(f, " ({name})"))
     }
 }
 

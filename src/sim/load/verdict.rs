@@ -35,36 +35,10 @@ impl fmt::Display for Failure {
     }
 }
 
-/// After the names in RFC 6733 §7.1 and TS 29.229 §6.2.2.
 fn meaning(fate: Fate) -> Option<&'static str> {
     Some(match fate {
-        Fate::Answered(Outcome::Result(code)) => match code {
-            3001 => "command unsupported",
-            3002 => "unable to deliver",
-            3003 => "realm not served",
-            3004 => "too busy",
-            3005 => "loop detected",
-            3006 => "redirected",
-            3007 => "application unsupported",
-            4001 => "authentication rejected",
-            5001 => "AVP unsupported",
-            5003 => "authorization rejected",
-            5004 => "invalid AVP value",
-            5005 => "missing AVP",
-            5012 => "unable to comply",
-            _ => return None,
-        },
-        Fate::Answered(Outcome::Experimental(code)) => match code {
-            5001 => "user unknown",
-            5002 => "identities do not match",
-            5003 => "identity not registered",
-            5004 => "roaming not allowed",
-            5005 => "identity already registered",
-            5006 => "authentication scheme not supported",
-            5007 => "error in assignment type",
-            _ => return None,
-        },
         Fate::Answered(Outcome::None) => return None,
+        Fate::Answered(outcome) => outcome.name()?,
         Fate::Wrong => "the answer does not fit its request",
         Fate::TimedOut => "no answer in time",
         Fate::Disconnected => "the connection closed",
