@@ -96,6 +96,11 @@ impl Entry {
         if now < self.expires { 1.0 } else { (self.ends - now).as_secs_f32() / RAMP.as_secs_f32() }
     }
 
+    /// Whether it is another server's later word.
+    fn overrules(&self, other: &Entry) -> bool {
+        self.source != other.source && self.expires + other.report.validity > other.expires + self.report.validity
+    }
+
     fn is_superseded_by(&self, new: &Report, now: Time) -> bool {
         const NEAR: u64 = u64::MAX / 100;
         let rolled_over = self.report.sequence >= u64::MAX - NEAR && new.sequence <= NEAR;
@@ -123,6 +128,8 @@ impl Reports {
             Abatement::Rate(rate) => (for_one, for_all, rate),
             Abatement::Loss(_) => (for_all, for_one, 0),
         };
+        // A server that gives a rate has had the choice, whatever was offered.
+        let offered_rate = offered_rate || key == for_one;
         // The server has changed its algorithm only if it had the choice both times. A loss that it gave to a client
         // who knows nothing else leaves another's rate alone.
         let is_rival =
@@ -131,7 +138,10 @@ impl Reports {
         for at in [key, other] {
             let entries = self.topics.get_mut(&at).into_iter().flat_map(|topic| &mut topic.entries);
             match { entries }.find(|entry| is_rival(entry, at)) {
-                Some(entry) if !entry.is_superseded_by(&report, now) => (entry.last_repeat, is_repeat) = (now, true),
+                Some(entry) if !entry.is_superseded_by(&report, now) => {
+                    (entry.last_repeat, is_repeat) = (now, true);
+                    entry.offered_rate |= offered_rate;
+                }
                 // Also if the report is known already, from an answer to another originator.
                 Some(entry) if at == other => {
                     (entry.expires, entry.ends) = (entry.expires.min(now), entry.ends.min(now))
@@ -159,10 +169,12 @@ impl Reports {
         now: Time,
         rng: &mut Rng,
     ) -> bool {
-        let mut keys = [(subject, Some(originator)), (subject, None)].into_iter();
-        let found = keys.find_map(|key| {
-            self.topics.get(&key)?.in_force(now).map(|entry| (key, entry.report.abatement, entry.strength(now)))
-        });
+        let in_force = |key: Key| Some((key, self.topics.get(&key)?.in_force(now)?));
+        let found = match (in_force((subject, Some(originator))), in_force((subject, None))) {
+            (Some((_, rate)), Some(loss)) if loss.1.overrules(rate) => Some(loss),
+            (rate, loss) => rate.or(loss),
+        };
+        let found = found.map(|(key, entry)| (key, entry.report.abatement, entry.strength(now)));
         let Some((topic, (_, abatement, strength))) = found.and_then(|found| self.topics.get_mut(&found.0)).zip(found)
         else {
             return true;
@@ -247,6 +259,27 @@ mod tests {
         for seconds in 13..100 {
             assert_eq!(receive(&mut reports, 5, 60, 10, seconds as f32), None);
         }
+    }
+
+    /// Each is the source, the abatement, and whether the rate algorithm was offered. They come 10 ms apart.
+    fn passes_after(all: &[(u32, Abatement, bool)]) -> bool {
+        let (mut reports, ordinary) = (Reports::default(), Lane::default());
+        for (&(source, abatement, offered_rate), n) in all.iter().zip(0..) {
+            let sequence = all.iter().position(|earlier| earlier.1 == abatement).unwrap() as u64;
+            let report = Report { scope: Scope::Host, sequence, validity: Duration::from_secs(5), abatement };
+            let delivery = Delivery { source: ServerId(source), originator: 0, offered_rate, ordinary };
+            reports.update(HOST, report, delivery, at(0.01 * n as f32));
+        }
+        reports.admit(HOST, 0, &mut Passage::new(ordinary, false), at(1.0), &mut Rng::with_seed(1))
+    }
+
+    #[test]
+    fn the_latest_word_counts_across_algorithms() {
+        let (rate, all) = (Abatement::Rate(1000), Abatement::Loss(100));
+        assert!(!passes_after(&[(0, rate, false), (0, all, true)]));
+        assert!(!passes_after(&[(0, rate, true), (1, all, true)]));
+        assert!(passes_after(&[(1, all, true), (0, rate, true)]));
+        assert!(passes_after(&[(0, rate, true), (0, all, false)]), "it was for a client that knows only loss");
     }
 
     #[test]
