@@ -138,7 +138,7 @@ impl Relay {
         if self.timers.take_tick(self.requests.in_flight() > 0, now) {
             self.turn(now, |peers, requests, turn| {
                 peers.tick(turn);
-                requests.exchange_limits(turn, peers);
+                requests.exchange_wishes(turn, peers);
             });
         }
         if self.timers.is_expiry_due(now) {

@@ -294,3 +294,24 @@ fn a_full_server_gets_the_limit_of_the_instance_whose_name_sorts_first() {
         assert_eq!(overload(scene, 2) == 30, is_followed, "{sender}");
     }
 }
+
+#[test]
+fn ordinary_traffic_waits_a_moment_while_another_instance_needs_room_for_priority_traffic() {
+    let mut settings = rig::settings();
+    settings.pools[0].servers.truncate(1);
+    settings.instances = vec![ServerSettings { agent: true, ..server("dra2") }];
+    let scene = &mut Scene::new(settings);
+    let emergency = |avps: &mut Writer| _ = avps.bytes(avp::PUBLIC_IDENTITY, "sip:alice@x").u32(avp::UAR_FLAGS, 1);
+    scene.request("cscf", UAR, emergency);
+    let (watchdog, first) = (scene.peer("dra2").watchdogs.pop().unwrap(), scene.take("hss1").remove(0));
+    scene.answer("hss1", &first, result::SUCCESS, plain);
+
+    let note = [&[4], host("hss1").as_bytes()].concat();
+    scene.write("dra2", Header::of(&watchdog), |avps| _ = avps.bytes(avp::PROXY_STATE, &note));
+    scene.wait(0.015);
+    let ids = [scene.request("cscf", UAR, plain), scene.request("cscf", UAR, emergency)];
+    let sent = |scene: &mut Scene| Vec::from_iter(scene.take("hss1").iter().map(|uar| Header::of(uar).end_to_end));
+    assert_eq!(sent(scene), [ids[1]]);
+    scene.wait(0.04);
+    assert_eq!(sent(scene), [ids[0]]);
+}

@@ -31,7 +31,7 @@ const DEAR_DELAY: f32 = 0.75;
 const GREED: f32 = 0.4;
 /// Outside a storm, serving everyone matters more, so delay and lateness count for this much less.
 const CALM: f32 = 0.3;
-/// What a trial may teach pays off for so many stints. It must promise more than it costs by the second.
+/// What a trial may teach pays off for so many stints. Its prospects must exceed its cost by the second.
 const HORIZON: f32 = 12.0;
 const WORTHWHILE: f32 = 0.003;
 /// It may be repeated about so often before it must have told anything.
@@ -104,7 +104,7 @@ impl Advice {
             false => choice.size < best.size,
         };
         let trials =
-            others.iter().chain([&present]).filter(may_try).map(|trial| (adviser.promise(trial, best, noise), trial));
+            others.iter().chain([&present]).filter(may_try).map(|trial| (adviser.prospect(trial, best, noise), trial));
         let (_, next) = trials.fold((WORTHWHILE, best), |most, trial| if trial.0 > most.0 { trial } else { most });
 
         let (excess, latest) = (adviser.mean(|fit| fit.excess), samples.first().map_or(0, |sample| sample.notch));
@@ -146,7 +146,7 @@ impl Adviser<'_> {
     }
 
     /// What a trial gains if it turns out better, as far as it can tell that from `noise`, less what it costs.
-    fn promise(&self, trial: &Choice, best: &Choice, noise: f32) -> f32 {
+    fn prospect(&self, trial: &Choice, best: &Choice, noise: f32) -> f32 {
         let (expected, mut gain, mut doubt) = (trial.worth - best.worth, 0.0, 0.0);
         for (fit, (trial, best)) in self.fits.iter().zip(trial.worths.iter().zip(&best.worths)) {
             gain += fit.weight * (trial - best).max(0.0);

@@ -11,8 +11,10 @@ pub const PROMISE: f32 = 0.05;
 const LATE: f32 = 0.6;
 /// The samples that a cost stands for at most. Heavy tails need about this many to be known within 15%.
 const MEMORY: f32 = 400.0;
-/// The first requests of a command set its cost however crowded the server is, since it may never be seen at ease.
+/// A server may never be seen at ease. So a command's first requests are taken to have had room, and its very first
+/// answers set its cost whatever speaks against that.
 const FIRST: u8 = 10;
+const ANYHOW: f32 = 2.0;
 /// One answer counts for no more than this many standard deviations, so that a hiccup is not taken for a heavy tail.
 const OUTLIER: f32 = 5.0;
 /// Fewer samples say too little of the tail for that.
@@ -25,6 +27,12 @@ const ABSENCE: u64 = 2000;
 /// times over, since too much doubt does less harm than too little, but no variation above the second is.
 const CAUTION: f32 = 1.5;
 const MOST_VARIATION: f32 = 16.0;
+
+/// The bits of a float are nearly its logarithm plus a constant, and much cheaper.
+#[inline]
+fn log(value: f32) -> f32 {
+    value.to_bits() as i32 as f32 * (LN_2 / (1 << 23) as f32)
+}
 
 /// A running mean and variance.
 #[derive(Clone, Copy, Debug, Default)]
@@ -45,8 +53,7 @@ impl Cost {
         let most = if self.weight < FEW { latency } else { 3.0 * self.mean + OUTLIER * self.variance().sqrt() };
         self.weight = (self.weight + 1.0).min(MEMORY);
         let (share, difference) = (self.weight.recip(), latency.min(most) - self.mean);
-        // The bits of a float are nearly its logarithm, and much cheaper.
-        let off = latency.to_bits() as i32 as f32 * (LN_2 / (1 << 23) as f32) - self.log;
+        let off = log(latency) - self.log;
         self.log += share * off;
         self.log_variance = (1.0 - share) * (self.log_variance + share * off * off);
         self.mean += share * difference;
@@ -144,13 +151,27 @@ impl Baseline {
         self.sent.iter().map(|&count| u32::from(count)).sum::<u32>() >= 4 * u32::from(FIRST)
     }
 
+    /// By what logarithm an answer is slower than is usual for its class. A heavy tail would hide that in a mean.
+    #[inline]
+    pub fn slowness(&self, class: Class, latency: f32) -> f32 {
+        let cost = &self.costs[class.index()];
+        if cost.weight < ANYHOW { 0.0 } else { log(latency) - cost.log }
+    }
+
+    /// The error that chance leaves in the mean slowness of so many answers.
+    pub fn slowness_error(&self, answers: f32) -> f32 {
+        let samples = self.costs.iter().map(|cost| cost.weight).sum::<f32>();
+        let variance = self.costs.iter().map(|cost| cost.weight * cost.log_variance).sum::<f32>() / samples;
+        (variance * (answers.recip() + samples.recip())).sqrt()
+    }
+
     /// Returns the class's cost.
     #[inline]
     pub fn learn(&mut self, class: Class, latency: f32, pending: u32, had_room: bool) -> f32 {
         let cost = &mut self.costs[class.index()];
         self.answers += 1;
         cost.last_seen = self.answers;
-        if had_room || cost.weight < 2.0 {
+        if had_room || cost.weight < ANYHOW {
             cost.add(latency);
             self.samples = (self.samples + 1.0).min(2.0 * MEMORY);
             self.crowd += (pending as f32 - self.crowd) / self.samples;

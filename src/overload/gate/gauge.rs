@@ -16,9 +16,12 @@ const RECENT_ANSWERS: f32 = 80.0;
 const FADING: f32 = 0.5;
 /// An answer within this many times its cost has not waited.
 pub const UNSTRETCHED: f32 = 1.07;
-/// Costs are learnt while answers take less than this many times as long, and so many errors of the costs.
-const SURELY: f32 = 0.9;
-const DOUBTS: f32 = 1.3;
+/// Slowness is averaged over twice this many answers.
+const SLOWNESS_ANSWERS: f32 = 12.0;
+/// Where the server should have had room, answers may be this much slower and still teach its costs. With no more
+/// pending than the second they always do.
+const LENIENCE: f32 = 0.15;
+const ALONE: u32 = 2;
 /// A server that delivers less than this is mostly idle.
 const IDLE: f32 = 0.3;
 /// In a storm the queue is this share of what is delivered, and more for uneven costs, which are known less well.
@@ -44,8 +47,9 @@ pub struct Gauge {
     /// The share of requests that fail whatever the load, and how many that rests on.
     pub failing: f32,
     chances: f32,
-    /// Whether answers take no longer than the error in the costs explains.
-    may_have_room: bool,
+    /// Of the last answers, and how much of it chance explains.
+    slowness: f32,
+    slowness_error: f32,
     /// The sum, over the round's answers, of what was pending when each was sent.
     crowds: f32,
 }
@@ -61,7 +65,11 @@ impl Gauge {
     /// Returns the answer's cost.
     #[inline]
     pub fn count(&mut self, class: Class, latency: f32, pending: u32, had_room: bool) -> f32 {
-        let cost = self.baseline.learn(class, latency, pending, had_room || self.may_have_room);
+        // Costs learnt in a queue would make the server seem larger, and so lengthen the queue. This answer has no
+        // say in whether it counts, or the slow ones would be left out.
+        let is_at_ease = self.slowness < self.slowness_error + if had_room { LENIENCE } else { 0.0 };
+        self.slowness += (self.baseline.slowness(class, latency) - self.slowness) / SLOWNESS_ANSWERS;
+        let cost = self.baseline.learn(class, latency, pending, is_at_ease || had_room && pending <= ALONE);
         self.round.count(class, latency, latency < UNSTRETCHED * cost);
         self.crowds += pending as f32;
         cost
@@ -88,9 +96,7 @@ impl Gauge {
         let mut mix = self.recent;
         mix.merge(1.0, &tally);
         self.baseline.summarise(&mix);
-        let stretch =
-            self.baseline.stretch(&mix).max(self.baseline.stretch(&tally) / (1.0 + self.baseline.error(&tally)));
-        self.may_have_room = stretch < SURELY + DOUBTS * self.baseline.doubt();
+        self.slowness_error = self.baseline.slowness_error(2.0 * SLOWNESS_ANSWERS);
         Round { crowd: std::mem::take(&mut self.crowds) / tally.answers, tally }
     }
 

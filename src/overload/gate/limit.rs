@@ -8,6 +8,7 @@ use super::baseline::{Baseline, PROMISE};
 use super::climb::Climb;
 use super::curve::Curve;
 use super::gauge::{Gauge, Round};
+use super::places::Places;
 use super::stint::Stint;
 use super::tally::Class;
 use super::{Bound, Outcome, Place};
@@ -155,6 +156,12 @@ impl Limit {
         self.gauge.usual_latency
     }
 
+    /// Whether the server has yet to be found full.
+    #[inline]
+    pub fn is_climbing(&self) -> bool {
+        matches!(self.phase, Phase::Climbing(_))
+    }
+
     /// Whether the server may soon be sent much more.
     #[inline]
     pub fn is_growing(&self) -> bool {
@@ -164,22 +171,32 @@ impl Limit {
         )
     }
 
-    /// `is_lossy`: the server drops requests.
     #[inline]
-    pub fn admits(&mut self, taken: u32, protected: bool, is_lossy: bool) -> bool {
-        if self.withheld + 0.5 < self.places.saturating_sub(taken) as f32 {
+    pub fn admits(&mut self, places: &Places, is_protected: bool) -> bool {
+        if self.withheld + 0.5 < self.places.saturating_sub(places.taken()) as f32 {
             return true;
         }
         self.demand.has_bound = true;
-        let (taken, places) = (taken as f32, self.places as f32);
-        protected
-            && if is_lossy || self.withheld >= 0.5 || self.bound == Bound::Failures {
+        is_protected && self.has_reserve(places)
+    }
+
+    /// Whether priority traffic may exceed the limit.
+    fn has_reserve(&self, places: &Places) -> bool {
+        let (taken, limit) = (places.taken() as f32, self.places as f32);
+        // Requests that are late or probably dropped must not shut it out, nor places that are withheld.
+        places.in_progress() < self.places
+            || if places.often_vanish() || self.withheld >= 0.5 || self.bound == Bound::Failures {
                 // It has the first of the withheld places to come free.
-                taken + self.withheld / 2.0 <= places - 0.75
+                taken + self.withheld / 2.0 <= limit - 0.75
             } else {
                 // No trial lowers the reserve.
-                taken <= RESERVE * places.max(self.size.round())
+                taken <= RESERVE * limit.max(self.size.round())
             }
+    }
+
+    /// How many answers a priority request would wait for in the relay, if so many were ahead of it.
+    pub fn beyond_reserve(&self, ahead: f32) -> f32 {
+        (ahead - RESERVE * self.places as f32).max(0.0)
     }
 
     /// Notes on the place what its answer can teach. `is_bound`: others wait.
@@ -246,7 +263,7 @@ impl Limit {
     /// The server has answered all that it had, while others wait. If it did so at once and soon, it has been idle,
     /// and what looks like a queue in it is the time that a busy relay takes to read the answers.
     pub fn handle_dry(&mut self, sent: Time, now: Time) {
-        let least = if matches!(self.phase, Phase::Climbing(_)) { 0.0 } else { READ_LATE * self.baseline().slowest };
+        let least = if self.is_climbing() { 0.0 } else { READ_LATE * self.baseline().slowest };
         if (least..PROMISE).contains(&(now - sent).as_secs_f32())
             && self.together >= self.places.max(2)
             && self.withheld < 0.5
@@ -306,7 +323,7 @@ impl Limit {
         let (before, size) =
             (self.places, if let Phase::Holding(stint) = &self.phase { stint.size } else { self.size });
         self.places = (size.round() as u32).max(1);
-        if self.places != before && !matches!(self.phase, Phase::Climbing(_)) {
+        if self.places != before && !self.is_climbing() {
             (self.switched, self.is_settling) = (now, true);
         }
         self.room = ((ROOM * self.gauge.delivered() + 0.3) as u32).max(1);

@@ -35,6 +35,11 @@ const PATIENCE: u32 = 4;
 const BETWEEN_PAUSES: u32 = 16;
 /// A server that fails fewer requests than this while it has room fails none to speak of.
 const RARE: f32 = 0.01;
+/// A server's rate may be about to fall, and a queued request cannot move to a sibling. So for priority traffic a wait
+/// in the relay counts this many times.
+const QUEUED: f32 = 3.0;
+/// Another instance asks for room at each of its ticks. This outlasts the last, and the try that follows.
+const YIELDING: Duration = Duration::from_millis(25);
 /// A request takes a few hundred bytes, so this is about what `max_buffered` allows too.
 const MAX_QUEUED: usize = 1 << 16;
 
@@ -92,6 +97,15 @@ pub enum Outcome {
     Failure,
 }
 
+/// What an instance asks of the others that share the server.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Wishes {
+    /// If each sought its own, they would only take from each other.
+    pub limit: Option<u32>,
+    /// A priority request keeps being failed or dropped, and their requests may be what fills the server.
+    pub wants_room: bool,
+}
+
 #[derive(Clone, Debug)]
 pub struct Status {
     pub limit: u32,
@@ -112,15 +126,30 @@ pub struct Gate {
     pacer: Option<Pacer>,
     /// Nothing is sent until then, so that a priority request which keeps failing finds room.
     closed_until: Time,
+    /// The same for another instance's, which holds back only ordinary traffic.
+    yields_until: Time,
+    /// A priority request has again been passed over.
+    has_lost_priority: bool,
     storm: Storm,
     capacity: Option<f64>,
 }
 
 impl Gate {
     pub fn new(settings: Settings) -> Gate {
-        let (limit, places, queue, closed_until, storm, capacity) = Default::default();
+        let (limit, places, queue, closed_until, yields_until, storm, capacity) = Default::default();
         let pacer = settings.max_rate.map(Pacer::new);
-        Gate { settings, limit, places, queue, pacer, closed_until, storm, capacity }
+        Gate {
+            settings,
+            limit,
+            places,
+            queue,
+            pacer,
+            closed_until,
+            yields_until,
+            storm,
+            capacity,
+            has_lost_priority: false,
+        }
     }
 
     pub fn configure(&mut self, settings: Settings) {
@@ -179,7 +208,7 @@ impl Gate {
 
     /// Whether a request would go out soon: it has room, or its limit is still growing.
     pub fn can_take_more(&mut self, now: Time) -> bool {
-        self.has_room(now) || !self.is_saturated(now)
+        self.has_room(now) || !self.is_saturated(self.limit.is_growing(), now)
     }
 
     /// How long the applicant would wait, for comparing with a sibling.
@@ -187,8 +216,12 @@ impl Gate {
     pub fn relative_wait(&self, applicant: Applicant) -> f64 {
         // Were the wait in the server counted for all, the sibling with the lowest limit would get every registration
         // under way, and its new ones would starve.
-        let inside = if applicant.is_urgent { self.places.taken() } else { 0 };
-        (self.queue.place_for(applicant) as f64 + f64::from(inside)) / f64::from(self.limit.rate())
+        let mut answers = self.queue.place_for(applicant) as f32;
+        if applicant.is_protected {
+            let (queued, taken) = (answers - 1.0, self.places.taken() as f32);
+            answers = 1.0 + taken + QUEUED * (queued + self.limit.beyond_reserve(taken + queued));
+        }
+        f64::from(answers) / f64::from(self.limit.rate())
     }
 
     /// Returns false if the request is to be refused. `hold` gives its key.
@@ -216,7 +249,9 @@ impl Gate {
             longest = longest.min((2 * patience).max(self.usual_latency() * 16));
         }
         let is_sure = is_storm || queue_wait.is_some();
-        if self.can_predict(now) && self.queue.is_too_slow(applicant, patience.min(longest), is_sure, now) {
+        if self.can_predict(applicant.is_protected, now)
+            && self.queue.is_too_slow(applicant, patience.min(longest), is_sure, now)
+        {
             if is_telling {
                 self.storm.handle_overflow(applicant.lane, &mut self.queue, now);
             }
@@ -232,16 +267,16 @@ impl Gate {
         true
     }
 
-    /// The next request to send. `is_protected` says which levels are priority traffic.
+    /// The next request to send. `protects` says which levels are priority traffic.
     #[inline]
-    pub fn poll_ready(&mut self, is_protected: impl Fn(u8) -> bool, now: Time) -> Option<usize> {
-        let protected = is_protected(self.queue.first_level()?);
-        if !self.admits(protected, now) {
+    pub fn poll_ready(&mut self, protects: impl Fn(u8) -> bool, now: Time) -> Option<usize> {
+        let is_protected = protects(self.queue.first_level()?);
+        if !self.admits(is_protected, now) {
             return None;
         }
         // Were registrations under way always first, new ones would do the waiting of all four steps.
-        let is_calm = !protected && !self.storm.is_remembered() && self.settings.queue_wait.is_none();
-        self.queue.pop(is_calm.then(|| now + self.settings.timeout * 3 / 4), now)
+        let is_calm = !is_protected && !self.storm.is_remembered() && self.settings.queue_wait.is_none();
+        self.queue.pop(is_calm.then_some(self.settings.timeout), now)
     }
 
     /// Empties the queue, whose requests are to go elsewhere.
@@ -249,13 +284,13 @@ impl Gate {
         std::iter::from_fn(|| self.queue.pop(None, now)).collect()
     }
 
-    /// `tries` says which try this is, from 1. `is_urgent`: it is priority traffic.
+    /// `tries` says which try this is, from 1. `is_protected`: it is priority traffic.
     #[inline]
-    pub fn handle_sent(&mut self, kind: Kind, tries: u8, is_urgent: bool, now: Time) -> Place {
+    pub fn handle_sent(&mut self, kind: Kind, tries: u8, is_protected: bool, now: Time) -> Place {
         if let Some(pacer) = &mut self.pacer {
             pacer.count(now);
         }
-        let mut place = self.places.take(kind, tries, is_urgent, now);
+        let mut place = self.places.take(kind, tries, is_protected, now);
         self.limit.handle_sent(&mut place, !self.queue.is_empty(), now);
         place
     }
@@ -268,7 +303,7 @@ impl Gate {
         }
         if outcome != Outcome::Failure {
             self.closed_until = Time::ZERO;
-        } else if place.is_urgent && place.tries > 1 {
+        } else if place.is_protected && place.tries > 1 {
             self.closed_until = now + (self.usual_latency() * (1 << place.tries.min(8)) / 4).min(self.allowed());
         }
         self.places.handle_answer(&place, now);
@@ -299,6 +334,7 @@ impl Gate {
         }
         if self.places.review(place, Duration::from_secs_f32(allowed), now) {
             self.limit.handle_overtaken(self.places.vanishing());
+            self.has_lost_priority |= place.is_protected && place.tries > 1;
         }
         !place.is_held()
     }
@@ -311,7 +347,7 @@ impl Gate {
 
     /// When a request that was given up is to be sent again, if ever. `quiet` is the wait for an ordinary one.
     pub fn second_chance(&self, place: &Place, quiet: Duration) -> Option<Time> {
-        match place.is_urgent {
+        match place.is_protected {
             true => Some(place.sent + (self.allowed() * (1 << place.tries.clamp(1, 16)) / 2).min(quiet)),
             false => (!self.places.is_ignored(place.kind)).then(|| place.sent + quiet),
         }
@@ -327,26 +363,32 @@ impl Gate {
     pub fn handle_tick(&mut self, in_pool: Pressure, now: Time, refuse: impl FnMut(usize)) {
         let is_outrun = !self.is_idle() && self.queue.is_growing(now) && !self.queue.is_within_reach(now);
         let longest = Duration::from_secs_f32(self.limit.baseline().p99.max(self.limit.usual_latency()));
-        self.places.handle_tick(longest, self.limit.few(), self.settings.timeout, now);
+        self.places.handle_tick(longest, || self.limit.few(), self.settings.timeout, now);
         self.limit.handle_tick(self.is_busy(), in_pool != Pressure::Bearable || is_outrun);
         self.storm.handle_tick(in_pool, &mut self.queue, now);
         if !self.is_idle() {
-            let (can_predict, is_sure) = (self.can_predict(now), self.storm.hurried_from(&self.queue, now).is_some());
-            if let Some(lane) = self.queue.expire(can_predict.then_some(is_sure), now, refuse) {
+            let (ordinary, protected) = (self.can_predict(false, now), self.can_predict(true, now));
+            let is_sure = self.storm.hurried_from(&self.queue, now).is_some();
+            let foresight = |is_protected| (if is_protected { protected } else { ordinary }).then_some(is_sure);
+            if let Some(lane) = self.queue.expire(foresight, now, refuse) {
                 self.storm.handle_overflow(lane, &mut self.queue, now);
             }
-            self.capacity = self.queue.rate(now).filter(|_| can_predict).or(self.capacity);
+            self.capacity = self.queue.rate(now).filter(|_| ordinary).or(self.capacity);
         }
     }
 
-    /// The limit that other instances should use too. If each sought its own, they would only take from each other.
-    pub fn limit_to_share(&self, now: Time) -> Option<u32> {
-        self.limit.to_share(now)
+    /// After each tick.
+    pub fn poll_wishes(&mut self, now: Time) -> Wishes {
+        let wants_room = std::mem::take(&mut self.has_lost_priority) || now < self.closed_until;
+        Wishes { limit: self.limit.to_share(now), wants_room }
     }
 
-    /// Of an instance that leads this one.
-    pub fn handle_shared_limit(&mut self, places: u32, now: Time) {
-        self.limit.follow(places.clamp(1, MAX_QUEUED as u32), now);
+    /// Only an instance that leads this one may wish for a limit.
+    pub fn handle_wishes(&mut self, wishes: Wishes, now: Time) {
+        wishes.limit.into_iter().for_each(|places| self.limit.follow(places.clamp(1, MAX_QUEUED as u32), now));
+        if wishes.wants_room {
+            self.yields_until = now + YIELDING;
+        }
     }
 
     /// When a tick is wanted, if that is sooner than usual.
@@ -366,13 +408,10 @@ impl Gate {
     }
 
     #[inline]
-    fn admits(&mut self, protected: bool, now: Time) -> bool {
-        (!self.settings.adaptive
-            || self.limit.admits(self.places.taken(), protected, self.places.often_vanish())
-            // Late requests and withheld places must not shut priority traffic out.
-            || protected && self.places.awaited() < self.limit.places()
-            || self.needs_scout(now))
+    fn admits(&mut self, is_protected: bool, now: Time) -> bool {
+        (!self.settings.adaptive || self.limit.admits(&self.places, is_protected) || self.needs_scout(now))
             && now >= self.closed_until
+            && (now >= self.yields_until || is_protected)
             && self.places.taken() < self.settings.max_pending
             && self.pacer.as_ref().is_none_or(|pacer| pacer.is_ready(now))
     }
@@ -385,18 +424,19 @@ impl Gate {
         self.places.has_stood_for(wait, now)
     }
 
-    /// Whether a lack of room means overload, rather than a limit that is still growing.
+    /// Whether a lack of room means overload, rather than a limit that `may_grow`.
     #[inline]
-    fn is_saturated(&self, now: Time) -> bool {
-        !(self.limit.is_growing() && self.size() < self.settings.max_pending)
+    fn is_saturated(&self, may_grow: bool, now: Time) -> bool {
+        !(may_grow && self.size() < self.settings.max_pending)
             || self.pacer.as_ref().is_some_and(|pacer| !pacer.is_ready(now))
     }
 
     /// Whether the queue will go on moving as it has. A server that has paused, or cannot be written to, will be
-    /// back, or its queue will move.
+    /// back, or its queue will move. A limit that is still growing may not end a storm, but will serve priority traffic.
     #[inline]
-    fn can_predict(&self, now: Time) -> bool {
-        (self.storm.is_remembered() || self.is_saturated(now))
+    fn can_predict(&self, is_protected: bool, now: Time) -> bool {
+        let may_grow = self.limit.is_growing() || is_protected && self.limit.is_climbing();
+        (self.storm.is_remembered() && !is_protected || self.is_saturated(may_grow, now))
             && (self.is_busy() || self.pacer.is_some())
             && self.pause(now).is_none_or(|pause| pause >= self.settings.timeout / 2)
     }

@@ -22,7 +22,7 @@ pub struct Place {
     pub(super) kind: Kind,
     /// Which try this is, from 1.
     pub(super) tries: u8,
-    pub(super) is_urgent: bool,
+    pub(super) is_protected: bool,
     /// The places that were taken once it was sent.
     pub(super) pending: u32,
     pub(super) had_room: bool,
@@ -108,8 +108,13 @@ impl Places {
 
     /// Those that no later request has overtaken.
     #[inline]
-    pub fn awaited(&self) -> u32 {
+    fn awaited(&self) -> u32 {
         self.held + self.unheard
+    }
+
+    /// Those that the server is probably at work on.
+    pub fn in_progress(&self) -> u32 {
+        if self.often_vanish() { self.held } else { self.awaited() }
     }
 
     pub fn is_ignored(&self, kind: Kind) -> bool {
@@ -158,13 +163,13 @@ impl Places {
     }
 
     #[inline]
-    pub fn take(&mut self, kind: Kind, tries: u8, is_urgent: bool, now: Time) -> Place {
+    pub fn take(&mut self, kind: Kind, tries: u8, is_protected: bool, now: Time) -> Place {
         let hold = if self.is_ignored(kind) { Hold::Ignored } else { Hold::Held };
         self.answered.1 = if self.awaited() == 0 { now } else { self.answered.1 };
         (self.held, self.sent) = (self.held + u32::from(hold == Hold::Held), self.sent.wrapping_add(1));
         self.last_sent = now;
         let (pending, number) = (self.taken(), self.sent);
-        Place { sent: now, kind, tries, is_urgent, pending, had_room: false, is_early: false, number, hold }
+        Place { sent: now, kind, tries, is_protected, pending, had_room: false, is_early: false, number, hold }
     }
 
     /// Frees its place.
@@ -242,14 +247,17 @@ impl Places {
     }
 
     /// A server that has work answers within `longest`. It has threads to spare while no more than `few` are held.
-    pub fn handle_tick(&mut self, longest: Duration, few: f32, timeout: Duration, now: Time) {
-        if self.late.is_empty() || self.held as f32 > few {
+    pub fn handle_tick(&mut self, longest: Duration, few: impl FnOnce() -> f32, timeout: Duration, now: Time) {
+        if self.late.is_empty() || self.held as f32 > few() {
             self.spare_since = now;
         }
         while now - self.spare_since > longest && self.late.pop_first().is_some() {
             self.vanishing += (1.0 - self.vanishing) / 4.0;
         }
-        for kind in Kind::ALL.into_iter().take(if self.unheard > 0 { usize::MAX } else { 0 }) {
+        if self.unheard == 0 {
+            return;
+        }
+        for kind in Kind::ALL {
             let command = &mut self.commands[kind as usize];
             // The server goes on with other commands, and has stopped answering this one.
             let since = command.first_unheard.max(command.answered.1).max(self.pause.0);
@@ -289,7 +297,7 @@ mod tests {
     fn serve(places: &mut Places, kind: Kind, millis: u64) {
         let place = places.take(kind, 1, false, at(millis));
         places.handle_answer(&place, at(millis + 1));
-        places.handle_tick(ALLOWED, 1.0, TIMEOUT, at(millis + 1));
+        places.handle_tick(ALLOWED, || 1.0, TIMEOUT, at(millis + 1));
     }
 
     /// A server that has answered a MAR, and then none of eight more, which the relay has abandoned.

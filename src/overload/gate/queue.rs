@@ -30,7 +30,7 @@ pub struct Applicant {
     /// Whether a refusal would waste work or hurt most, so that a longer wait is the lesser evil.
     pub is_patient: bool,
     /// Whether it is priority traffic.
-    pub is_urgent: bool,
+    pub is_protected: bool,
 }
 
 #[derive(Debug)]
@@ -40,6 +40,7 @@ struct Entry {
     expires: Time,
     /// Whether its expiry would show that the queue is too long.
     is_telling: bool,
+    is_protected: bool,
 }
 
 /// Holds the owner's keys for requests. Each comes out exactly once.
@@ -223,7 +224,7 @@ impl Queue {
             self.turns[lane].push_back(applicant.client);
             self.spare_flows.pop().unwrap_or_default()
         });
-        let entry = Entry { item, bytes: applicant.bytes, expires, is_telling };
+        let entry = Entry { item, bytes: applicant.bytes, expires, is_telling, is_protected: applicant.is_protected };
         match flow.back() {
             Some(last) if last.expires > expires => flow.insert(flow.partition_point(|e| e.expires <= expires), entry),
             _ => flow.push_back(entry),
@@ -240,13 +241,18 @@ impl Queue {
         self.offered.iter().sum::<f32>() < LEVEL * self.served.iter().sum::<f32>() + SHORT_LANE
     }
 
-    /// The next request to serve. While the queue is level, one that expires before `due` goes first.
-    pub fn pop(&mut self, due: Option<Time>, now: Time) -> Option<usize> {
+    /// The first lane whose next request has used a quarter of the timeout.
+    fn overdue_lane(&self, timeout: Duration, now: Time) -> Option<usize> {
         let next = |lane: usize| self.flows.get(&(lane, *self.turns[lane].front()?))?.front();
-        let is_due = |&lane: &usize| next(lane).is_some_and(|entry| Some(entry.expires) < due);
-        let may_overtake = due.is_some() && !self.occupied.is_power_of_two();
-        let overdue = may_overtake.then(|| lanes(self.occupied).map(Lane::index).find(is_due)).flatten();
-        let lane = overdue.filter(|_| self.is_level()).unwrap_or(self.occupied.trailing_zeros() as usize);
+        let due = now + timeout * 3 / 4;
+        lanes(self.occupied).map(Lane::index).find(|&lane| next(lane).is_some_and(|entry| entry.expires < due))
+    }
+
+    /// The next request to serve. With a `timeout`, one that has waited long goes first while the queue is level.
+    pub fn pop(&mut self, timeout: Option<Duration>, now: Time) -> Option<usize> {
+        let timeout = timeout.filter(|_| !self.occupied.is_power_of_two() && self.is_level());
+        let overdue = timeout.and_then(|timeout| self.overdue_lane(timeout, now));
+        let lane = overdue.unwrap_or(self.occupied.trailing_zeros() as usize);
         let clients = self.turns.get(lane)?.len();
         let item = self.take(lane, 0, VecDeque::pop_front);
         if self.turns[lane].len() == clients {
@@ -272,17 +278,24 @@ impl Queue {
         }
     }
 
-    /// Gives up the requests that have waited as long as they may and, with `foresight` (sure or not), those that will.
-    /// Returns the most important lane that lost any.
-    pub fn expire(&mut self, foresight: Option<bool>, now: Time, mut refuse: impl FnMut(usize)) -> Option<Lane> {
+    /// Gives up the requests that have waited as long as they may and, with `foresight` (sure or not, for priority
+    /// traffic or not), those that will. Returns the most important lane that lost any.
+    pub fn expire(
+        &mut self,
+        foresight: impl Fn(bool) -> Option<bool>,
+        now: Time,
+        mut refuse: impl FnMut(usize),
+    ) -> Option<Lane> {
         let mut first_lane = None;
         for lane in lanes(self.occupied).map(Lane::index) {
             let (mut turn, mut has_lost) = (0, false);
             while let Some(flow) = self.turns[lane].get(turn).and_then(|&client| self.flows.get(&(lane, client))) {
                 let (place, length) = (flow.len() * self.turns[lane].len(), self.lengths[lane]);
                 let place = if is_modest(place, length) { 0.0 } else { place.min(length as usize) as f32 };
-                let rate = foresight.map_or(f32::INFINITY, |is_sure| self.lane_rate(lane, is_sure, now));
-                let in_time = |last: &Entry| rate * (last.expires - now).as_secs_f32();
+                let in_time = |last: &Entry| match foresight(last.is_protected) {
+                    Some(is_sure) => self.lane_rate(lane, is_sure, now) * (last.expires - now).as_secs_f32(),
+                    None => f32::INFINITY,
+                };
                 if let Some(first) = flow.front().filter(|first| first.expires <= now) {
                     has_lost |= first.is_telling;
                     self.take(lane, turn, VecDeque::pop_front).map(&mut refuse);
@@ -328,7 +341,7 @@ mod tests {
     use crate::overload::Stage;
 
     fn applicant(level: u8, client: u32) -> Applicant {
-        Applicant { lane: Lane::new(level, Stage::New), client, bytes: 300, is_patient: false, is_urgent: false }
+        Applicant { lane: Lane::new(level, Stage::New), client, bytes: 300, is_patient: false, is_protected: false }
     }
 
     fn filled(entries: &[(u8, u32)]) -> Queue {
@@ -358,7 +371,7 @@ mod tests {
     #[test]
     fn gives_up_what_has_expired() {
         let (mut queue, mut expired) = (filled(&[(10, 1), (2, 2), (10, 1)]), Vec::new());
-        queue.expire(None, Time::ZERO + Duration::from_secs(1), |key| expired.push(key));
+        queue.expire(|_| None, Time::ZERO + Duration::from_secs(1), |key| expired.push(key));
         assert_eq!((expired, queue.len()), (vec![1, 0], 1));
     }
 
@@ -366,7 +379,7 @@ mod tests {
     fn a_request_with_time_left_does_not_hold_up_the_expiry_of_a_later_one() {
         let (mut queue, mut expired) = (filled(&[(10, 1), (10, 1)]), Vec::new());
         queue.push(applicant(10, 1), 2, Time::ZERO, true);
-        queue.expire(None, Time::ZERO, |key| expired.push(key));
+        queue.expire(|_| None, Time::ZERO, |key| expired.push(key));
         assert_eq!(expired, [0, 2]);
     }
 }

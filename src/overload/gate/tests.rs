@@ -27,7 +27,7 @@ fn a_relay_that_is_slow_to_read_its_answers_does_not_take_the_server_for_full() 
         gate.handle_answer(place, Outcome::Success, *now);
     }
     let applicant =
-        Applicant { lane: Lane::new(10, Stage::New), client: 0, bytes: 300, is_patient: false, is_urgent: false };
+        Applicant { lane: Lane::new(10, Stage::New), client: 0, bytes: 300, is_patient: false, is_protected: false };
     assert!((0..30_000).all(|key| gate.enqueue(applicant, *now + timeout, *now, || key, drop)));
     let limit = turns(gate, now, 15, Duration::from_millis(20));
     assert!(limit > 500, "{limit}");

@@ -12,6 +12,7 @@ use super::directory::Directory;
 use crate::lock::lock;
 use crate::overload::Users;
 use crate::overload::doic::Reports;
+use crate::overload::gate::Wishes;
 use crate::routing::ServerId;
 
 #[derive(Debug, Default)]
@@ -21,8 +22,8 @@ pub struct Shared {
     /// A realm can span pools, and so workers.
     realm_reports: Mutex<Reports>,
     has_realm_reports: AtomicBool,
-    /// The limits that a leading instance has named, until each server's worker takes them.
-    limits: Mutex<HashMap<ServerId, u32>>,
+    /// What other instances have wished, until each server's worker takes it.
+    wishes: Mutex<HashMap<ServerId, Wishes>>,
     hasher: SeedableRandomState,
 }
 
@@ -42,8 +43,8 @@ impl Shared {
         self.has_realm_reports.load(Relaxed)
     }
 
-    pub fn limits(&self) -> MutexGuard<'_, HashMap<ServerId, u32>> {
-        lock(&self.limits)
+    pub fn wishes(&self) -> MutexGuard<'_, HashMap<ServerId, Wishes>> {
+        lock(&self.wishes)
     }
 
     pub fn realm_reports(&self) -> MutexGuard<'_, Reports> {

@@ -1,11 +1,12 @@
 //! What instances tell each other: of their users, since the steps of one registration may take different instances,
-//! and of the limits of the servers that they share.
+//! and of the servers that they share.
 //!
 //! A note is a Proxy-State AVP in a watchdog request, whose first byte says what follows. An instance that does not
 //! know that byte answers the watchdog and ignores the rest. Nothing waits for a note.
 
 use super::ticket::Request;
 use crate::overload::Progress;
+use crate::overload::gate::Wishes;
 use crate::relay::peers::Peers;
 use crate::relay::peers::connection::{Peer, Role};
 use crate::relay::turn::Turn;
@@ -19,6 +20,8 @@ const USER: u8 = 1;
 const LIMIT: u8 = 2;
 /// The key of a tie in eight bytes: its subscriber is in an emergency.
 const TIE: u8 = 3;
+/// The name of a server in which a priority request finds no room.
+const ROOM: u8 = 4;
 const EMERGENCY: u8 = u8::MAX;
 /// Longer identities are not passed on, and a watchdog stays below the least `max_message`, which is 4 KiB.
 const MAX_IDENTITY: usize = 256;
@@ -50,16 +53,19 @@ pub fn write(out: &mut Vec<u8>, note: Note, request: &Request) {
     }
 }
 
-/// Names this instance's limits to the others, and takes up those of an instance that leads it.
-pub fn exchange_limits(turn: &Turn, peers: &mut Peers, out: &mut Vec<u8>) {
-    let mut named = turn.plan.shared.limits();
+/// Writes what this instance wishes of each server's other users, and grants what they have wished.
+pub fn exchange_wishes(turn: &Turn, peers: &mut Peers, out: &mut Vec<u8>) {
+    let mut heard = turn.plan.shared.wishes();
     for server in peers.servers.values_mut().filter(|server| !server.plan.pool.is_instances) {
-        if let Some(places) = named.remove(&server.plan.id) {
-            server.gate.handle_shared_limit(places, turn.now);
+        if let Some(wishes) = heard.remove(&server.plan.id) {
+            server.gate.handle_wishes(wishes, turn.now);
         }
-        if let Some(places) = server.gate.limit_to_share(turn.now) {
-            let data = [&[LIMIT][..], &places.to_be_bytes(), server.plan.settings.name().as_bytes()].concat();
-            Writer::new(out).bytes(avp::PROXY_STATE, data);
+        let (wishes, name) = (server.gate.poll_wishes(turn.now), server.plan.settings.name().as_bytes());
+        if let Some(places) = wishes.limit {
+            Writer::new(out).bytes(avp::PROXY_STATE, [&[LIMIT][..], &places.to_be_bytes(), name].concat());
+        }
+        if wishes.wants_room {
+            Writer::new(out).bytes(avp::PROXY_STATE, [&[ROOM], name].concat());
         }
     }
 }
@@ -83,6 +89,11 @@ pub fn read(turn: &Turn, peer: &Peer, message: &[u8]) {
     }
     let (plan, users) = (turn.plan, &turn.plan.shared.users);
     let mark_emergency = |key| users.mark_emergency(key, plan.settings.priority.emergency_memory, turn.now);
+    let wish = |name: &[u8], change: &dyn Fn(&mut Wishes)| {
+        if let Some(server) = str::from_utf8(name).ok().and_then(|name| plan.server_called(name)) {
+            change(plan.shared.wishes().entry(server.id).or_default());
+        }
+    };
     for note in Avps::of(message).every(avp::PROXY_STATE) {
         match note.data {
             [USER, EMERGENCY, identity @ ..] => mark_emergency(plan.hash(identity)),
@@ -90,10 +101,9 @@ pub fn read(turn: &Turn, peer: &Peer, message: &[u8]) {
             [USER, step, identity @ ..] => users.finish_step(plan.hash(identity), Progress::from_byte(*step), turn.now),
             // The instance whose name sorts first leads, so no two follow each other.
             &[LIMIT, a, b, c, d, ref name @ ..] if peer.name < plan.settings.host.to_ascii_lowercase() => {
-                if let Some(server) = str::from_utf8(name).ok().and_then(|name| plan.server_called(name)) {
-                    plan.shared.limits().insert(server.id, u32::from_be_bytes([a, b, c, d]));
-                }
+                wish(name, &|wishes| wishes.limit = Some(u32::from_be_bytes([a, b, c, d])));
             }
+            [ROOM, name @ ..] => wish(name, &|wishes| wishes.wants_room = true),
             _ => {}
         }
     }

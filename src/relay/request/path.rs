@@ -126,9 +126,9 @@ impl Requests {
     }
 
     /// After each tick.
-    pub fn exchange_limits(&mut self, turn: &Turn, peers: &mut Peers) {
+    pub fn exchange_wishes(&mut self, turn: &Turn, peers: &mut Peers) {
         if turn.plan.instances.is_some() {
-            notes::exchange_limits(turn, peers, &mut self.notes);
+            notes::exchange_wishes(turn, peers, &mut self.notes);
         }
     }
 

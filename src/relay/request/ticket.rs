@@ -125,7 +125,7 @@ impl Ticket {
     #[inline]
     pub fn applicant(&self) -> Applicant {
         let (lane, client, bytes) = (self.lane, self.sender.id, self.size as usize);
-        Applicant { lane, client, bytes, is_patient: self.is_patient(), is_urgent: self.protected }
+        Applicant { lane, client, bytes, is_patient: self.is_patient(), is_protected: self.protected }
     }
 
     #[inline]

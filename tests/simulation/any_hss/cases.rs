@@ -4,6 +4,7 @@ use diagate::internals::sim::hss::parts::Command;
 use diagate::internals::sim::hss::{self, Parts, Preset};
 use diagate::internals::sim::load::{self, Population, Report, Workload};
 
+use super::kind::{Kind, Onset};
 use crate::setup::{Setup, completion_rate, during, load, refused_share, seconds, server};
 use crate::world::World;
 
@@ -101,5 +102,23 @@ fn a_priority_request_that_is_failed_or_dropped_is_sent_again() {
     for (mishap, rate) in mishaps.into_iter().flat_map(|mishap| [(mishap, 50.0), (mishap, 1000.0)]) {
         let report = World::new(Setup::new([threads(mishap)], [registrations(&[(0.0, rate)])])).finish().remove(0);
         assert_all_complete(&report.classes.emergency, &report);
+    }
+}
+
+/// Each of these once lost emergency registrations, or most of its capacity.
+#[test]
+fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
+    let cases = [
+        // Costs that are learnt in its queue make it seem ever larger.
+        (40256, 2.0, Onset::Cold),
+        // One instance keeps its short queue full, so that the other's requests all fail.
+        (30192, 50.0, Onset::Linked),
+        // Its servers share a database, and one with a low limit gets little of it.
+        (30068, 50.0, Onset::Warm),
+    ];
+    for (seed, times, onset) in cases {
+        let (parts, servers) = Parts::random(seed);
+        let storm = Kind::new(format!("--random {seed}"), parts, servers, seed).storm(times, onset);
+        assert!(storm.goodput > 0.7 && storm.priority_failures == 0, "--random {seed}: {storm:?}");
     }
 }
