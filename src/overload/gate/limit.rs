@@ -31,6 +31,8 @@ const LEAST_BEST: f32 = 0.2;
 const CLOGGED: f32 = 8.0;
 /// Priority traffic may exceed the limit by this factor and one request, unless that gets requests failed or dropped.
 const RESERVE: f32 = 1.25;
+/// To priority traffic, a request that is not in progress takes only this share of a place.
+const STALE: f32 = 0.2;
 /// A server that has no more requests than this share of what it delivers has threads to spare.
 const FEW: f32 = 0.9;
 /// A limit that has left the server idle rises by this factor.
@@ -183,8 +185,11 @@ impl Limit {
     /// Whether priority traffic may exceed the limit.
     fn has_reserve(&self, places: &Places) -> bool {
         let (taken, limit) = (places.taken() as f32, self.places as f32);
-        // Requests that are late or probably dropped must not shut it out, nor places that are withheld.
-        places.in_progress() < self.places
+        let in_progress = places.in_progress() as f32;
+        // Places that are withheld must not shut it out, nor requests that are late or probably dropped. But with
+        // very many of those, priority traffic alone would keep the server jammed.
+        in_progress == 0.0
+            || in_progress + STALE * (taken - in_progress) < limit
             || if places.often_vanish() || self.withheld >= 0.5 || self.bound == Bound::Failures {
                 // It has the first of the withheld places to come free.
                 taken + self.withheld / 2.0 <= limit - 0.75
@@ -268,8 +273,14 @@ impl Limit {
             && self.together >= self.places.max(2)
             && self.withheld < 0.5
         {
-            self.size = DRY * self.places as f32;
-            (self.places, self.phase) = (self.size.round() as u32, Phase::Climbing(Climb::from(self.size)));
+            self.size = (DRY * self.places as f32).round();
+            self.places = self.size as u32;
+            // A new climb would ignore what the curve has shown.
+            match &mut self.phase {
+                Phase::Climbing(climb) => *climb = Climb::from(self.size),
+                Phase::Holding(stint) => *stint = Stint::afresh(self.size, now),
+                Phase::Following { .. } => {}
+            }
         }
     }
 

@@ -115,6 +115,8 @@ fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
         (30192, 50.0, Onset::Linked),
         // Its servers share a database, and one with a low limit gets little of it.
         (30068, 50.0, Onset::Warm),
+        // It is so quick that its answers often come together, although it is full.
+        (117, 50.0, Onset::Linked),
     ];
     for (seed, times, onset) in cases {
         let (parts, servers) = Parts::random(seed);
