@@ -14,7 +14,7 @@ use crate::subscribers::{User, read_users};
 #[group(skip)]
 #[command(next_help_heading = "Users", group = clap::ArgGroup::new("population").multiple(true))]
 pub struct UserArgs {
-    /// How many users to draw from at random [default: 10000000 with made-up names]
+    /// How many users to take, in a shuffled order [default: 10000000 with made-up names]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), group = "population")]
     users: Option<u32>,
     /// Users with these IMSIs: a range, or the first of --users
