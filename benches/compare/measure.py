@@ -153,11 +153,13 @@ def _judge_storm(measurement: Measurement, storm: Storm, report: Any, end: int) 
 
     important = [report["classes"][name] for name in ("emergency", "mps")]
     started, completed = (sum(each[count] for each in important) for count in ("started", "completed"))
+    if not started:
+        raise RuntimeError("no emergency or MPS registration was started")
     measurement.goodput = list(shares.values())
     measurement.figures |= {
         "goodput_percent": sum(settled) / len(settled),
         "worst_second_percent": min(settled),
-        "priority_percent": 100 * completed / started if started else 100,
+        "priority_percent": 100 * completed / started,
         # When this is large, the load generator was the bottleneck, and its delay is in the latencies.
         "bench_lag_ms": report["max_send_lag_us"] / 1e3,
     }

@@ -26,7 +26,7 @@ def rate(metric: str, *matchers: str, by: str = "") -> str:
     return aggregate("sum", by, f"rate({series(metric, *matchers)}[$__rate_interval])")
 
 
-def increase(metric: str, *matchers: str, by: str = "", over: str = "$__range") -> str:
+def increase(metric: str, *matchers: str, over: str, by: str = "") -> str:
     return aggregate("sum", by, f"increase({series(metric, *matchers)}[{over}])")
 
 

@@ -54,8 +54,7 @@ fn a_run_in_which_nothing_succeeds_says_so_and_fails_unless_that_is_allowed() {
 
 #[test]
 fn a_run_that_cannot_connect_leaves_no_empty_report_and_keeps_the_last() {
-    let Site { folder, address, _hss: hss } = Site::new("");
-    drop(hss);
+    let (folder, address) = (TempDir::new().unwrap(), harness::Port::reserve());
     std::fs::write(folder.path().join("last.html"), "the last report").unwrap();
     for name in ["new.html", "last.html"] {
         let words = format!("bench --connect {address} --count 1 --html {name}");

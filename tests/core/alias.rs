@@ -206,7 +206,7 @@ fn an_alias_comes_with_a_reload_and_covers_a_server_that_is_leaving() {
     scene.reload(|settings| settings.pools[0].alias = Some(ALIAS.into()));
     scene.reload(|settings| _ = settings.pools[0].servers.remove(0));
     scene.request("hss1", RTR, to(host("cscf")));
-    scene.take("cscf").iter().for_each(|request| assert_names_no_server(request));
+    assert_names_no_server(&scene.take("cscf")[0]);
     scene.serve(|_, _, _| SUCCESS);
     assert_eq!(all(&scene.take("cscf")[0], avp::ORIGIN_HOST), [ALIAS]);
 }

@@ -12,8 +12,7 @@ use crate::scene::{Report, Scene, code, end_nodes, host, plain, server, text, to
 
 /// The realm's Cx goes to `hss1` alone.
 fn one_server() -> Settings {
-    let mut settings = rig::settings();
-    settings.pools[0].servers.truncate(1);
+    let mut settings = crate::scene::one_server();
     (settings.routes[0].realm, settings.routes[0].applications) = (Some(REALM.into()), Some(vec![application::CX]));
     settings
 }

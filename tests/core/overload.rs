@@ -2,17 +2,12 @@
 
 use std::time::Duration;
 
-use diagate::internals::relay::{ServerSettings, Settings};
+use diagate::internals::relay::ServerSettings;
 use diagate::internals::wire::codes::{avp, feature, load_type, report_type, result};
 use diagate::internals::wire::{AnswerScan, AvpId, Avps, Outcome, Writer};
 
-use crate::rig::{self, HSSS, Rig, messages, uars, write_success};
-
-fn one_server() -> Settings {
-    let mut settings = rig::settings();
-    settings.pools[0].servers.truncate(1);
-    settings
-}
+use crate::rig::{HSSS, Rig, messages, uars, write_success};
+use crate::scene::{offer, one_server};
 
 fn uar(more: impl FnOnce(&mut Writer)) -> Vec<u8> {
     let mut request = uars(0..1);
@@ -21,9 +16,7 @@ fn uar(more: impl FnOnce(&mut Writer)) -> Vec<u8> {
 }
 
 fn offer_loss(avps: &mut Writer) {
-    avps.group(avp::OC_SUPPORTED_FEATURES, |features| {
-        features.u64(avp::OC_FEATURE_VECTOR, feature::LOSS);
-    });
+    offer(avps, feature::LOSS);
 }
 
 fn loss_report(avps: &mut Writer, scope: u32, percent: u32, source: &str) {

@@ -7,15 +7,11 @@ use diagate::internals::wire::codes::{application, avp, command, feature, result
 use diagate::internals::wire::{Avps, Header, Writer};
 
 use crate::rig;
-use crate::scene::{Report, SUCCESS, Scene, code, host, offer, server};
+use crate::scene::{Report, SUCCESS, Scene, code, host, offer, plain, server};
 
 fn one_server() -> Scene {
-    let mut settings = rig::settings();
-    settings.pools[0].servers.truncate(1);
-    Scene::new(settings)
+    Scene::new(crate::scene::one_server())
 }
-
-fn plain(_: &mut Writer) {}
 
 fn silent(_: &str, _: &mut Writer) {}
 

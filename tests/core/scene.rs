@@ -77,6 +77,12 @@ pub fn to(name: impl AsRef<[u8]>) -> impl Fn(&mut Writer) {
 
 pub fn plain(_: &mut Writer) {}
 
+pub fn one_server() -> Settings {
+    let mut settings = rig::settings();
+    settings.pools[0].servers.truncate(1);
+    settings
+}
+
 /// Servers that advertise just these applications, as end nodes do.
 pub fn end_nodes(names: &[&str], applications: &[u32]) -> BTreeMap<String, Peer> {
     names

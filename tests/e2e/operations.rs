@@ -251,8 +251,23 @@ fn every_command_has_examples_and_completions() {
     let folder = Folder::new("");
     let scripts = ["bash", "zsh", "fish"].map(|shell| folder.run(&format!("completions {shell}")).success());
     for command in [
-        "run", "check", "explain", "init", "status", "reload", "drain", "restore", "reset", "trace", "capture",
-        "refused", "bench", "hss",
+        "run",
+        "check",
+        "explain",
+        "init",
+        "status",
+        "reload",
+        "drain",
+        "restore",
+        "reset",
+        "trace",
+        "capture",
+        "refused",
+        "bench",
+        "hss",
+        "demo",
+        "subscribers",
+        "completions",
     ] {
         assert!(
             folder.run(&format!("{command} --help")).success().contains(&format!("  diagate {command}")),

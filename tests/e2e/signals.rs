@@ -78,7 +78,8 @@ fn an_emergency_or_mps_request_that_does_not_succeed_counts_whoever_answered() {
 
 #[test]
 fn an_empty_table_fails_emergency_requests_and_a_spent_allowance_does_not_hide_them() {
-    let folder = Folder::new(&(route("subscribers = 'users.csv'") + &pool("east", "", &[("hss1", &Port::reserve())])));
+    let dead = Port::reserve();
+    let folder = Folder::new(&(route("subscribers = 'users.csv'") + &pool("east", "", &[("hss1", &dead)])));
     folder.write("users.csv", "identity,target\n");
     let relay = folder.start();
     let mut cscf = relay.client("cscf");

@@ -129,7 +129,10 @@ fn a_pinned_user_moves_within_the_pool_and_a_known_user_is_never_called_unknown(
         let (mut slf, pinned) = (Slf::start(&format!("action = '{action}'")), Message::cx(UAR, "pinned"));
         slf.stop(1);
         let answer = slf.cscf.ask(&pinned);
-        assert!(answer.outcome() == ("hss1", 2001) || answer.texts(REDIRECT_HOST)[0] == slf.uri(0));
+        match action {
+            "proxy" => assert_eq!(answer.outcome(), ("hss1", 2001)),
+            _ => assert_eq!(answer.texts(REDIRECT_HOST)[0], slf.uri(0)),
+        }
         slf.stop(0);
         assert_eq!(slf.cscf.ask(&pinned).outcome(), ("dra1", 3002));
     }

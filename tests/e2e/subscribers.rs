@@ -99,10 +99,14 @@ fn a_trace_and_explain_take_a_number_as_people_type_it() {
     let port = Port::listening();
     let relay = start(&(pool("east", "", &[("hss1", &port)]) + &route("subscribers = 'users.csv'\ntarget = 'east'")));
     let (mut cscf, _hss) = (relay.client("cscf"), port.open("hss1").serve());
-    let trace = relay.order("trace +1-555-01-00007 --for 3s --json");
+    let trace = relay.order("trace +1-555-01-00007 --count 6");
     relay.process.logged("tracing a subscriber");
+    // Its reply shows that the worker has the trace.
+    relay.status();
     aliases(7).iter().chain(&aliases(8)).for_each(|request| _ = cscf.ask(request));
-    assert_eq!(trace.success().lines().count(), 5);
+    cscf.ask(&Message::cx(SAR, "user7"));
+    let traced = trace.success();
+    assert!(traced.lines().last().unwrap().contains("SAR from"), "{traced}");
     for typed in ["+15550100007", "15550200007", "001010000000007", "imsi-001010000000007"] {
         let explained = relay.folder.run(&format!("explain --config diagate.toml {typed}")).success();
         assert!(explained.contains("pool       east\n") && explained.contains("\ntie  "), "{explained}");
@@ -133,9 +137,8 @@ fn a_table_that_has_shrunk_too_much_is_taken_only_by_force() {
 
 #[test]
 fn a_fault_in_a_table_is_quoted_to_the_operator_but_not_in_the_log() {
-    let relay = start(
-        &(pool("east", "", &[("hss1", &Port::reserve())]) + &route("subscribers = 'users.csv'\ntarget = 'east'")),
-    );
+    let dead = Port::reserve();
+    let relay = start(&(pool("east", "", &[("hss1", &dead)]) + &route("subscribers = 'users.csv'\ntarget = 'east'")));
     relay.folder.write("users.csv", table(0..2) + "1010000000777,,\n");
     let error = relay.order("reload").failure();
     assert!(error.contains("users.csv:4: \"1010000000777\"") && error.contains("leading zero"), "{error}");

@@ -246,6 +246,6 @@ fn an_address_that_cannot_be_used_stops_the_start_and_says_why() {
     let server = east("", &[("hss1", &format!("sctp://{}", taken.address))]);
     for config in ["[[listen]]\naddress = 'sctp://127.0.0.1:0'", &server] {
         let folder = Folder::new(config);
-        folder.run(RUN).logged(if has_sctp { "ready" } else { cause });
+        folder.run(RUN).logged(if has_sctp { "ready version" } else { cause });
     }
 }

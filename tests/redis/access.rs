@@ -96,7 +96,7 @@ fn tls_authenticates_both_ends() {
 
 #[test]
 fn a_cluster_is_followed_through_a_restart_and_a_failover() {
-    let [mut owner, second, third] = cluster("");
+    let [mut owner, second, third] = cluster();
     // Any one node will do to find the others.
     follows(&second.url());
     let nodes = format!("{},{},{}", owner.node(), second.node(), third.node());

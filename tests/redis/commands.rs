@@ -56,9 +56,7 @@ fn a_relay_routes_by_redis_and_never_calls_a_user_unknown_without_it() {
     let relay = Relay::start(&config);
     let _servers = [east.open("hss1").serve(), west.open("hss2").serve()];
     let mut cscf = relay.client("cscf");
-    let mut expect = |user: &str, outcome| {
-        wait_until(&format!("{outcome:?} for {user}"), || cscf.ask(&Message::cx(UAR, user)).outcome() == outcome);
-    };
+    let mut expect = |user: &str, outcome| crate::await_outcome(&mut cscf, user, outcome);
     expect("alice", ("dra1", 3002));
 
     redis.resume();
@@ -72,7 +70,8 @@ fn a_relay_routes_by_redis_and_never_calls_a_user_unknown_without_it() {
     redis.kill();
     expect("carol", ("dra1", 3002));
     relay.reload(&config);
-    relay.reload(&(pool("north", "", &[("hss3", &Port::reserve())]) + &config));
+    let dead = Port::reserve();
+    relay.reload(&(pool("north", "", &[("hss3", &dead)]) + &config));
     // Another table has to be read first, which must not leave the relay with none.
     relay.folder.configure(&config.replace(&redis.url(), &format!("{}/2", redis.url())));
     assert!(relay.order("reload").failure().contains(&redis.url()));
@@ -104,9 +103,7 @@ fn users_whose_pool_is_removed_get_3002_and_changes_flow_while_a_reload_waits() 
     let relay = Relay::start(&config(&redis, &east, &west));
     let _servers = [east.open("hss1").serve(), west.open("hss2").serve()];
     let mut cscf = relay.client("cscf");
-    let mut expect = |user: &str, outcome| {
-        wait_until(&format!("{outcome:?} for {user}"), || cscf.ask(&Message::cx(UAR, user)).outcome() == outcome);
-    };
+    let mut expect = |user: &str, outcome| crate::await_outcome(&mut cscf, user, outcome);
     expect("bob", ("hss2", 2001));
 
     let pipe = relay.folder.0.path().join("slow.csv");

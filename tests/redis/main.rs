@@ -96,3 +96,9 @@ impl Instance {
         self.0.check(&TARGETS.map(String::from)).unwrap_err().to_string()
     }
 }
+
+#[track_caller]
+fn await_outcome(cscf: &mut harness::Peer, user: &str, outcome: (&str, u32)) {
+    let uar = || harness::Message::cx(harness::UAR, user);
+    harness::wait_until(&format!("{outcome:?} for {user}"), || cscf.ask(&uar()).outcome() == outcome);
+}

@@ -39,9 +39,7 @@ fn no_known_user_is_refused_through_a_failover_under_load() {
     let _server = east.open("hss1").serve();
     import(&url, &(0..100).map(|n| format!("user{n}@{REALM},east\n")).collect::<String>()).unwrap();
     let (mut cscf, mut busy) = (relay.client("cscf"), relay.client("busy"));
-    let mut expect = |user: &str, outcome| {
-        wait_until(&format!("{outcome:?} for {user}"), || cscf.ask(&Message::cx(UAR, user)).outcome() == outcome);
-    };
+    let mut expect = |user: &str, outcome| crate::await_outcome(&mut cscf, user, outcome);
     expect("user0", ("hss1", 2001));
     wait_until("the replica", || replica.query::<usize>(&format!("HLEN {}", crate::ROWS)) == 100);
 

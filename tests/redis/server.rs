@@ -84,9 +84,8 @@ impl Server {
 }
 
 /// Three masters. Gives them with the one that holds the table first.
-pub fn cluster(options: &str) -> [Server; 3] {
-    let options = format!("--cluster-enabled yes --repl-diskless-sync-delay 0 {options}");
-    let mut nodes = [(); 3].map(|()| Server::start(&options));
+pub fn cluster() -> [Server; 3] {
+    let mut nodes = [(); 3].map(|()| Server::start("--cluster-enabled yes --repl-diskless-sync-delay 0"));
     for (epoch, (node, slots)) in nodes.iter().zip(["0 5460", "5461 10922", "10923 16383"]).enumerate() {
         node.run(&format!("CLUSTER SET-CONFIG-EPOCH {}", epoch + 1));
         node.run(&format!("CLUSTER ADDSLOTSRANGE {slots}"));

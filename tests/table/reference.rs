@@ -118,6 +118,8 @@ impl Row {
 }
 
 proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), ..Default::default() })]
+
     #[test]
     fn lookups_and_refusals_agree_with_a_naive_reference(
         drawn in prop::collection::vec((form(), 0..3usize, prop::option::of(0..16u8)), 0..40),

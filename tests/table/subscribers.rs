@@ -76,8 +76,8 @@ fn rows_that_share_an_identity_are_one_subscriber_in_any_order() {
         "001010000000004,4930004,,east,",
     ];
     let mut ties = Vec::new();
-    for _ in 0..20 {
-        fastrand::shuffle(&mut rows);
+    for seed in 0..20 {
+        fastrand::Rng::with_seed(seed).shuffle(&mut rows);
         let table = load(format!("imsi,msisdn,impu,target,priority\n{}", rows.join("\n"))).unwrap();
         for alias in ["001010000000001", "001010000000002", "tel:4930001", "tel:4930150", "sip:pbx-1@x"] {
             assert_eq!(find(&table, Identity::from_text(alias)).map(outcome), Some(("east", Some(3))), "{alias}");

@@ -1,1 +1,1 @@
-"""Starts diagate and other Diameter stacks, for tests/interop and benches/compare."""
+"""Starts diagate and other Diameter stacks, for the Python tests and benchmarks."""

@@ -68,8 +68,8 @@ struct Run {
     is_ending: bool,
 }
 
-/// `names` are those of the troubled pool and the sound one.
 fn settings(random: &mut Rng, resend: Resend) -> Settings {
+    // Of the troubled pool and the sound one.
     let names = pick(random, &[["east", "west"], ["west", "east"], ["north", "south"]]);
     let mut troubled =
         vec![server("hss1"), ServerSettings { max_rate: pick(random, &[None, Some(5)]), ..server("hss2") }];

@@ -156,7 +156,11 @@ impl Relay {
     #[track_caller]
     pub fn metric(&self, query: &str) -> f64 {
         let mut words = query.split_whitespace();
-        let name = format!("diagate_{}", words.next().unwrap());
+        let name = words.next().unwrap();
+        // A series is absent until it has counted something, so a wrong name would read as 0.
+        let catalogue = include_str!("../../../src/admin/metrics/catalogue.rs");
+        assert!(catalogue.contains(&format!("{name}\"")), "no metric is named {name}");
+        let name = format!("diagate_{name}");
         let labels: Vec<_> = words.map(|label| label.replace('=', "=\"") + "\"").collect();
         let text = self.http("GET /metrics", None).1;
         let series = text.lines().filter(|line| line.split(['{', ' ']).next() == Some(&name));

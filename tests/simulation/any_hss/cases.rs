@@ -105,7 +105,7 @@ fn a_priority_request_that_is_failed_or_dropped_is_sent_again() {
     }
 }
 
-/// Each of these once lost emergency registrations, or most of its capacity.
+/// Kinds that easily cost a limiter its emergency registrations, or most of their capacity.
 #[test]
 fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
     let cases = [

@@ -82,9 +82,8 @@ impl Kind {
     /// With calls beside them, if those are never answered.
     fn setup(&self, registrations: load::Settings) -> Setup {
         let duration = (registrations.warmup + registrations.duration).as_secs_f64();
-        let calls = (!self.hss.parts.never_answered.is_empty())
-            .then(|| load(Workload::Lir, &[(0.0, self.capacity / 2.0)], duration));
-        let calls = calls.filter(|_| self.hss.parts.never_answered.contains(&hss::parts::Command::Lir));
+        let calls = self.hss.parts.never_answered.contains(&hss::parts::Command::Lir);
+        let calls = calls.then(|| load(Workload::Lir, &[(0.0, self.capacity / 2.0)], duration));
         Setup { seed: self.seed, ..Setup::new([self.hss.clone()], [registrations].into_iter().chain(calls)) }
     }
 

@@ -1,4 +1,4 @@
-//! Overload control on every kind of HSS, with default settings. The bounds are what the relay reaches today, and
+//! Overload control on every kind of HSS, with default settings. The bounds are what the relay reaches, and
 //! guard against falling back. docs/performance.md has the figures beside the aims.
 
 mod cases;
@@ -21,7 +21,7 @@ fn every_preset_holds_in_storms_and_comes_to_no_harm_below_capacity() {
     assert!(survey.warm.goodput(0.5) >= 0.97 && survey.linked.goodput(0.5) >= 0.97 && survey.cold.goodput(0.5) >= 0.95);
     assert!([&survey.warm, &survey.cold, &survey.linked].iter().all(|storms| storms.goodput(0.0) >= 0.8));
     assert!(survey.warm.lossless() == 1.0 && survey.cold.lossless() == 1.0);
-    assert!(survey.calm.iter().all(|calm| calm.completed >= 0.99), "{:?}", survey.calm);
+    assert!(!survey.calm.is_empty() && survey.calm.iter().all(|calm| calm.completed >= 0.99), "{:?}", survey.calm);
 }
 
 /// `HSS_FIRST` and `HSS_KINDS` choose other seeds, each of which then meets one size of storm.
