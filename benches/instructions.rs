@@ -1,21 +1,16 @@
 //! The instructions that the core takes for a transaction, counted by valgrind. Unlike a time, that is the same in
 //! every run. It fails if a case takes over 5% more than its figure here.
 
-#[path = "../tests/core/editing.rs"]
-mod editing;
-#[path = "../tests/core/rig.rs"]
-mod rig;
+mod cases;
 
 use std::hint::black_box;
 use std::process::{Command, ExitCode};
-use std::time::Duration;
 
-use rig::Rig;
+use cases::BATCH;
 
 /// On x86-64. Lower a figure when the code gets faster, and say why if you raise one.
 const CASES: [(&str, f64); 4] = [("relayed", 4312.0), ("crossing", 5203.0), ("edited", 6204.0), ("refused", 2177.0)];
 const TOLERANCE: f64 = 1.05;
-const BATCH: u32 = 32;
 /// The first of two runs has so many batches, and the second twice as many. Their difference leaves the start out.
 const BATCHES: usize = 512;
 
@@ -47,11 +42,7 @@ fn count(case: &str, batches: usize) -> f64 {
 }
 
 fn run(case: &str, count: usize) {
-    let mut settings = if case == "edited" { editing::settings() } else { rig::settings() };
-    settings.clients[0].max_rate = (case == "refused").then_some(1);
-    let mut rig = Rig::new(settings, Vec::new(), if case == "crossing" { 2 } else { 1 });
-    rig.latency = Duration::from_micros(100);
-    let batches: Vec<_> = (0..256).map(|batch| rig::uars(batch * BATCH..(batch + 1) * BATCH)).collect();
+    let (mut rig, batches) = cases::prepare(case);
     for batch in batches.iter().cycle().take(count) {
         assert!(!black_box(rig.exchange(batch)).is_empty());
     }

@@ -1,9 +1,6 @@
 //! The relay's work on one request, without sockets; and the cost of copying it against writing it in slices.
 
-#[path = "../tests/core/editing.rs"]
-mod editing;
-#[path = "../tests/core/rig.rs"]
-mod rig;
+mod cases;
 
 use std::hint::black_box;
 use std::io::{IoSlice, Read, Write};
@@ -14,9 +11,8 @@ use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_m
 use diagate::internals::routing::{RouteSettings, find_route};
 use diagate::internals::wire::RequestScan;
 use diagate::internals::wire::codes::application;
-use rig::Rig;
 
-const BATCH: u32 = 32;
+use self::cases::{BATCH, rig};
 
 fn scan(criterion: &mut Criterion) {
     let request = rig::uars(0..1);
@@ -39,19 +35,11 @@ fn route(criterion: &mut Criterion) {
 
 /// A whole transaction, including the little that the pretend HSS does.
 fn forward(criterion: &mut Criterion) {
-    let batches: Vec<_> = (0..256).map(|batch| rig::uars(batch * BATCH..(batch + 1) * BATCH)).collect();
-    let mut limited = rig::settings();
-    limited.clients[0].max_rate = Some(1);
     let mut group = criterion.benchmark_group("forward");
     group.throughput(Throughput::Elements(BATCH.into()));
-    for (name, settings, workers) in [
-        ("relayed", rig::settings(), 1),
-        ("crossing", rig::settings(), 2),
-        ("edited", editing::settings(), 1),
-        ("refused", limited, 1),
-    ] {
-        let (mut rig, mut batches) = (Rig::new(settings, Vec::new(), workers), batches.iter().cycle());
-        rig.latency = Duration::from_micros(100);
+    for name in ["relayed", "crossing", "edited", "refused"] {
+        let (mut rig, batches) = cases::prepare(name);
+        let mut batches = batches.iter().cycle();
         group.bench_function(name, |bencher| bencher.iter(|| rig.exchange(batches.next().unwrap()).len()));
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use diagate::internals::relay::Settings;
 use diagate::internals::rewrite::{Change, Messages, Path, Rule, Value};
 
-use crate::rig;
+use super::rig;
 
 /// For all commands.
 pub fn rule(to: &str, messages: Messages, path: &str, change: Change) -> Arc<Rule> {

@@ -7,9 +7,8 @@ use pcap_file::pcapng::blocks::interface_statistics::InterfaceStatisticsOption::
 use pcap_file::pcapng::{Block, PcapNgParser};
 use serde_json::Value;
 
+use crate::fixtures::{emergency, one_server};
 use crate::harness::*;
-use crate::routing::one_server;
-use crate::signals::emergency;
 
 const KEY: &[u8] = b"the-secret-key-0";
 /// What stands before a message between two IPv4 addresses.

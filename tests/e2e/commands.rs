@@ -1,7 +1,7 @@
 //! The commands that act on pools and peers, and how they find the relay.
 
+use crate::fixtures::{one_server, two_servers};
 use crate::harness::*;
-use crate::routing::{one_server, two_servers};
 
 #[test]
 fn a_whole_pool_is_drained_by_force_and_restored() {

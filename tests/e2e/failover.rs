@@ -1,7 +1,7 @@
 //! One request at a time, when its server goes away, refuses it or stays silent: RFC 6733 §5.5.4.
 
+use crate::fixtures::{one_server, rtr, two_servers};
 use crate::harness::*;
-use crate::routing::{one_server, rtr, two_servers};
 
 const IN_ORDER: &str = "balance = 'failover'\ntimeout = '25s'\n";
 

@@ -1,26 +1,7 @@
 //! Several relays in front of the same servers.
 
+use crate::fixtures::{homes, linked, rtr};
 use crate::harness::*;
-use crate::routing::rtr;
-use crate::slf::homes;
-
-/// Each relay dials the others. `rest` gives the rest of each one's configuration.
-pub fn linked<const N: usize>(rest: impl Fn(usize) -> String) -> ([Relay; N], [Port; N]) {
-    let (ports, name) = ([(); N].map(|()| Port::reserve()), |index| host(&format!("dra{}", index + 1)));
-    let relays = std::array::from_fn(|own| {
-        let link = |other| {
-            format!("[[instance]]\nhost = '{}'\naddress = '{}'\nfrom = ['127.0.0.0/8']\n", name(other), ports[other])
-        };
-        let links: String = (0..N).filter(|&other| other != own).map(link).collect();
-        Relay::start(&format!("host = '{}'\n{}{links}[[listen]]\naddress = '{}'", name(own), rest(own), ports[own]))
-    });
-    for relay in &relays {
-        wait_until("the links", || {
-            relay.status()["instances"].as_array().unwrap().iter().all(|link| link["state"] == "up")
-        });
-    }
-    (relays, ports)
-}
 
 #[test]
 fn instances_agree_on_each_users_server_however_they_list_the_pool() {

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
+use crate::fixtures::one_server;
 use crate::harness::*;
-use crate::routing::one_server;
 
 fn padded(message: Message, bytes: usize) -> Message {
     message.with(Avp::new((0, 9999), vec![7; bytes]))

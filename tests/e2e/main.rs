@@ -7,6 +7,7 @@ mod commands;
 mod demo;
 mod failover;
 mod faults;
+mod fixtures;
 mod instances;
 mod limits;
 mod operations;

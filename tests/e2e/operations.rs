@@ -4,8 +4,8 @@ use std::os::unix::net::UnixDatagram;
 
 use serde_json::Value;
 
+use crate::fixtures::{one_server, rtr};
 use crate::harness::*;
-use crate::routing::one_server;
 
 fn three_servers() -> ([Port; 3], [Process; 3]) {
     let ports = [(); 3].map(|()| Port::reserve());
@@ -293,7 +293,7 @@ fn status_explain_and_trace_show_aliases_ways_back_and_rules() {
     agent.send(&Message::cx(SAR, "alice").to("store.example"));
     assert_eq!(hss.serve_one().text(USER_NAME), "alice@home");
     assert_eq!(agent.receive().text(ORIGIN_HOST), "store.example");
-    hss.send(&crate::routing::rtr(RTR, "cscf"));
+    hss.send(&rtr(RTR, "cscf"));
     assert_eq!(agent.serve_one().text((0, 25)), "secret");
     assert_eq!(hss.receive().result(), 2001);
 

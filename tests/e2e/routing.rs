@@ -1,26 +1,7 @@
 //! Where a request goes, what is changed on the way, and the relay's own answers: RFC 6733 §6 and §7.
 
+use crate::fixtures::{one_server, rtr};
 use crate::harness::*;
-
-/// The pool `east` of one server, and a CSCF.
-pub fn one_server(pool_keys: &str, more: &str) -> (Relay, Peer, Peer) {
-    let port = Port::listening();
-    let relay = Relay::start(&(east(pool_keys, &[("hss1", &port)]) + more));
-    let (cscf, hss) = (relay.client("cscf"), port.open("hss1"));
-    (relay, cscf, hss)
-}
-
-/// The pool `east` of two servers, and a CSCF.
-pub fn two_servers(pool_keys: &str) -> (Relay, Peer, [Peer; 2]) {
-    let ports = [Port::listening(), Port::listening()];
-    let relay = Relay::start(&east(pool_keys, &[("hss1", &ports[0]), ("hss2", &ports[1])]));
-    let (cscf, servers) = (relay.client("cscf"), [ports[0].open("hss1"), ports[1].open("hss2")]);
-    (relay, cscf, servers)
-}
-
-pub fn rtr(command: u32, to: &str) -> Message {
-    Message::cx(command, "alice").set(ORIGIN_HOST, host("hss1")).to(to)
-}
 
 fn unknown_avps(message: Message) -> Message {
     let odd = Avp { id: (50, 494), flags: 0xe0, data: b"seven b".into() };

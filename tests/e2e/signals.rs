@@ -2,15 +2,11 @@
 
 use serde_json::Value;
 
+use crate::fixtures::{emergency, one_server};
 use crate::harness::*;
-use crate::routing::one_server;
 
 const SERVER_ASSIGNMENT_TYPE: Id = (TGPP, 614);
 const DRMP: Id = (0, 301);
-
-pub fn emergency(user: &str) -> Message {
-    Message::cx(UAR, user).with(Avp::number((TGPP, 637), 1))
-}
 
 fn mps(user: &str) -> Message {
     Message::cx(LIR, user).with(Avp::number((TGPP, 650), 1))

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use crate::fixtures::{homes, two_servers};
 use crate::harness::*;
-use crate::routing::two_servers;
 
 const TABLE: &str = "identity,target,priority
 alice@ims.example.org,east,
@@ -238,11 +238,6 @@ fn a_pool_can_pass_redirects_back() {
     let (_relay, mut cscf, [slf, ..]) = behind_another_slf("follow_redirects = false");
     let _slf = slf.serve_with(|request| Some(redirect(request, "slf", &["hss1"])));
     assert_eq!(cscf.ask(&Message::cx(UAR, "alice")).outcome(), ("slf", 3006));
-}
-
-/// The server that answers each of 300 users.
-pub fn homes(cscf: &mut Peer, command: u32) -> Vec<String> {
-    (0..300).map(|user| cscf.ask(&Message::cx(command, &format!("user{user}"))).outcome().0.into()).collect()
 }
 
 #[test]

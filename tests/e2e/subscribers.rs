@@ -1,8 +1,7 @@
 //! Tables with one subscriber to a row: their ties, and the guards on replacing a table.
 
+use crate::fixtures::{emergency, linked};
 use crate::harness::*;
-use crate::instances::linked;
-use crate::signals::emergency;
 
 const USERS: u32 = 60;
 const DOMAIN: &str = "ims.mnc001.mcc001.3gppnetwork.org";
