@@ -10,6 +10,7 @@ const BACKED_UP: usize = 1 << 20;
 const IDLE_CAPACITY: usize = 4096;
 /// About as many connections as one turn writes to. The others keep their buffers.
 const MAX_SPARES: usize = 256;
+const MAX_SPARE_BYTES: usize = 8 << 20;
 /// The time that a peer with `max_write` is given to read one portion before the next.
 const PORTION_GAP: Duration = Duration::from_millis(5);
 
@@ -121,21 +122,46 @@ impl Output {
 
 /// Buffers that were just written out. They are still in the CPU's cache, as each of many connections' own would not be.
 #[derive(Default)]
-pub struct SpareBuffers(Vec<Vec<u8>>);
+pub struct SpareBuffers {
+    buffers: Vec<Vec<u8>>,
+    bytes: usize,
+}
 
 impl SpareBuffers {
     #[inline]
     pub fn lend(&mut self, output: &mut Output) {
         if output.buffer.capacity() == 0 {
-            output.buffer = self.0.pop().unwrap_or_default();
+            output.buffer = self.buffers.pop().unwrap_or_default();
+            self.bytes -= output.buffer.capacity();
         }
     }
 
     #[inline]
     pub fn reclaim(&mut self, output: &mut Output) {
-        if output.buffer.is_empty() && (1..=BACKED_UP).contains(&output.buffer.capacity()) && self.0.len() < MAX_SPARES
-        {
-            self.0.push(std::mem::take(&mut output.buffer));
+        let size = output.buffer.capacity();
+        let fits = self.buffers.len() < MAX_SPARES && self.bytes + size <= MAX_SPARE_BYTES;
+        if output.buffer.is_empty() && (1..=BACKED_UP).contains(&size) && fits {
+            self.bytes += size;
+            self.buffers.push(std::mem::take(&mut output.buffer));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spare_buffers_are_bounded_in_bytes() {
+        let mut spares = SpareBuffers::default();
+        let mut outputs: Vec<_> = (0..20).map(|_| Output::default()).collect();
+        for _ in 0..2 {
+            for output in &mut outputs {
+                spares.lend(output);
+                output.buffer.reserve_exact(BACKED_UP);
+            }
+            outputs.iter_mut().for_each(|output| spares.reclaim(output));
+            assert_eq!(outputs.iter().filter(|output| output.buffer.capacity() == 0).count(), 8);
         }
     }
 }
