@@ -6,7 +6,7 @@ use std::iter::successors;
 
 use super::Bound;
 use super::curve::Curve;
-use super::gauge::Gauge;
+use super::gauge::{Gauge, Strain};
 use super::shapes::{self, Fit, NOTCH, notch};
 
 /// The limits to choose from differ by this factor.
@@ -83,13 +83,16 @@ impl Advice {
         let (baseline, samples) = (&gauge.baseline, curve.samples(gauge));
         let doubt = baseline.doubt().powi(2) + if gauge.is_sure_of_costs { SURE.powi(2) } else { UNSURE.powi(2) };
         let fits = shapes::fit(&samples, notch(size), notch(baseline.crowd), doubt);
-        let care = if gauge.is_storm { 1.0 } else { CALM };
+        let care = if gauge.strain == Strain::Calm { CALM } else { 1.0 };
         let delays = fits.iter().map(|fit| care * baseline.cost_over_promise((-fit.excess).exp())).collect();
         let adviser = Adviser { curve, gauge, fits, delays, care };
 
         // A climb has overshot if anything, so the first stint goes no higher.
         let most = if curve.tried() == 0 { size } else { MOST_RISE * size + 0.5 };
-        let lower = |size: &f32| Some((size / RUNG).round().min(size - 1.0)).filter(|&next| next >= 1.0);
+        let is_troubled = adviser.troubles(RUNG * size).0 > MANY_FAILED || gauge.has_late_requests();
+        let least = if is_troubled { 1.0 } else { gauge.least().clamp(1.0, 2.0 * size) };
+        let size = size.max(least);
+        let lower = |size: &f32| Some((size / RUNG).round().min(size - 1.0)).filter(|&next| next >= least);
         let higher = |size: &f32| Some((size * RUNG).round().max(size + 1.0)).filter(|&next| next <= most);
         let greed = if size > 1.0 && gauge.is_full() { GREED * gauge.stretch() } else { 0.0 };
         let below = successors(lower(&size), lower).take_while(|next| MOST_FALL * next >= size);
@@ -126,7 +129,7 @@ impl Adviser<'_> {
 
     /// The requests that fail for lack of room, and those that are late, for each answer.
     fn troubles(&self, size: f32) -> (f32, f32) {
-        let usual = self.gauge.failing / (1.0 - self.gauge.failing).max(0.1);
+        let usual = self.gauge.usual_failures();
         let failed = self.curve.guess(size, |tally| (tally.failed / tally.answers - usual).max(0.0));
         (failed, self.curve.guess(size, |tally| tally.late / tally.answers))
     }

@@ -1,6 +1,6 @@
 //! Raising the limit quickly for as long as the server keeps up with it.
 
-use super::gauge::{Gauge, PERIOD_ANSWERS, Round, UNSTRETCHED};
+use super::gauge::{Gauge, PERIOD_ANSWERS, Round, Strain, UNSTRETCHED};
 
 /// Latency and cost are compared over about two dozen answers.
 const SMOOTHING: f32 = 0.96;
@@ -14,6 +14,8 @@ const TROUBLE: f32 = 0.15;
 const USUAL: f32 = 5.0;
 /// A server that has been full for this share of a period will not be sent much more.
 const RISING: f32 = 0.5;
+/// A server that fails requests may never answer slowly. It is full if the limit has not grown for so many periods.
+const STALLED: f32 = 3.0;
 
 #[derive(Debug)]
 pub struct Climb {
@@ -59,12 +61,15 @@ impl Climb {
             *size = if baseline.is_settled() { target.min(2.0 * *size) } else { *size };
             self.level = 0.0;
             return false;
-        } else if gauge.is_storm && (!keeps_up || baseline.stretch(&round.tally) > UNSTRETCHED.powi(2) * margin) {
+        } else if gauge.strain != Strain::Calm
+            && (!keeps_up || baseline.stretch(&round.tally) > UNSTRETCHED.powi(2) * margin)
+        {
             *size = size.min((1.1 * target).max(1.2 * delivered).max(*size / 2.0).max(self.floor));
         }
         self.level += round.tally.time;
         let is_full = is_troubled || gauge.stretch() > UNSTRETCHED || !keeps_up && recent.late > 0.0;
-        let is_sure = is_full && recent.answers >= PERIOD_ANSWERS;
+        let is_stalled = recent.failed > 0.0 && self.level > STALLED * gauge.period();
+        let is_sure = (is_full || is_stalled) && recent.answers >= PERIOD_ANSWERS;
         self.is_rising = !is_sure || self.level < RISING * gauge.period();
         is_sure && self.level >= gauge.period()
     }

@@ -1,6 +1,9 @@
 //! What a server is doing now, measured in rounds of about one latency. Times are in seconds.
 
+use std::time::Duration;
+
 use super::baseline::Baseline;
+use super::late::Room;
 use super::tally::{Class, Tally};
 
 /// A round has at least so many answers and lasts this long, so that neither chance nor one read moves the limit.
@@ -31,6 +34,26 @@ const VARIED_QUEUE: f32 = 0.6;
 const DELAY: f32 = 0.12;
 /// Nobody notices a delay of this share, and a very quick server needs it to work in batches.
 const TRIFLE: f32 = 0.07;
+/// Until requests are refused, the limit allows for a queue that adds this share, since one that is too low would lose
+/// requests which the server could have served.
+const UNREFUSED_DELAY: f32 = 0.2;
+/// Waiting for a server's next batch of answers can stretch every latency this much, although it has idle threads.
+const BATCHED: f32 = 2.5;
+/// A server that has no more requests than this share of what it delivers has threads to spare.
+const FEW: f32 = 0.9;
+/// A server's queue is overflowing if it fails or drops more requests than this for each answer, beyond its usual.
+const OVERFLOW: f32 = 0.01;
+
+/// How the load compares with what the server can do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Strain {
+    /// It may well fit.
+    #[default]
+    Calm,
+    /// Requests come much faster than they are served. It may still be a burst.
+    Outrun,
+    Refusing,
+}
 
 #[derive(Debug, Default)]
 pub struct Gauge {
@@ -40,8 +63,7 @@ pub struct Gauge {
     /// The most that was lately delivered.
     pub best: f32,
     pub usual_latency: f32,
-    /// Whether requests come much faster than they are served.
-    pub is_storm: bool,
+    pub strain: Strain,
     /// Whether the costs were learnt while the server had room to spare.
     pub is_sure_of_costs: bool,
     /// The share of requests that fail whatever the load, and how many that rests on.
@@ -132,8 +154,35 @@ impl Gauge {
     pub fn target(&self) -> f32 {
         let short = STORM_QUEUE + VARIED_QUEUE * self.baseline.variation.sqrt();
         let short = short.max(self.baseline.queue_for(TRIFLE));
-        let queue = self.baseline.queue_for(DELAY).min(if self.is_storm { short } else { f32::INFINITY });
+        let queue = self.baseline.queue_for(DELAY).min(if self.strain == Strain::Calm { f32::INFINITY } else { short });
         self.delivered().max(0.9 * self.best) * (1.0 + queue) + 0.6
+    }
+
+    /// The lowest limit for a server that is in no trouble, and may have idle threads.
+    pub fn least(&self) -> f32 {
+        if self.strain == Strain::Refusing || self.is_full() && self.stretch() > BATCHED {
+            return 1.0;
+        }
+        (self.delivered() * (1.0 + self.baseline.queue_for(UNREFUSED_DELAY)) + 0.6).round()
+    }
+
+    pub fn room(&self) -> Room {
+        let doubt = self.stretch().clamp(1.0, 10.0).powi(2);
+        let longest = Duration::from_secs_f32(self.baseline.p99.max(self.usual_latency));
+        Room { longest, few: FEW * self.best.max(self.delivered()) / doubt, doubt }
+    }
+
+    /// The requests that fail whatever the load, for each answer.
+    #[inline]
+    pub fn usual_failures(&self) -> f32 {
+        self.failing / (1.0 - self.failing).max(0.1)
+    }
+
+    /// `drops`: late requests are likely to be lost.
+    #[inline]
+    pub fn overflows(&self, drops: bool) -> bool {
+        let lost = self.recent.failed + if drops { self.recent.late } else { 0.0 };
+        lost > (OVERFLOW + self.usual_failures()) * self.recent.answers
     }
 
     /// Whether requests that are never answered take up so many places that the server mostly has no work. One that

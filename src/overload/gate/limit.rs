@@ -7,7 +7,9 @@ use std::time::Duration;
 use super::baseline::{Baseline, PROMISE};
 use super::climb::Climb;
 use super::curve::Curve;
-use super::gauge::{Gauge, Round};
+use super::gauge::{Gauge, Round, Strain};
+use super::late::Room;
+use super::pace::Pace;
 use super::places::Places;
 use super::stint::Stint;
 use super::tally::Class;
@@ -33,8 +35,6 @@ const CLOGGED: f32 = 8.0;
 const RESERVE: f32 = 1.25;
 /// To priority traffic, a request that is not in progress takes only this share of a place.
 const STALE: f32 = 0.2;
-/// A server that has no more requests than this share of what it delivers has threads to spare.
-const FEW: f32 = 0.9;
 /// A limit that has left the server idle rises by this factor.
 const DRY: f32 = 1.5;
 /// That overrules the curve only if the answers were read after so many times their cost.
@@ -86,6 +86,7 @@ pub struct Limit {
     /// The server has room while no more than this are pending.
     room: u32,
     demand: Demand,
+    pace: Pace,
     /// When the server last answered, and how many answers came at that moment.
     last_answer: Time,
     together: u32,
@@ -106,6 +107,7 @@ impl Default for Limit {
             withheld: 0.0,
             room: 1,
             demand: Demand::default(),
+            pace: Pace::default(),
             last_answer: Time::ZERO,
             together: 0,
             switched: Time::ZERO,
@@ -132,10 +134,8 @@ impl Limit {
         &self.gauge.baseline
     }
 
-    /// The server has threads to spare while it has no more requests than this. Slow answers speak against that.
-    pub fn few(&self) -> f32 {
-        let stretch = self.gauge.stretch().max(1.0);
-        FEW * self.gauge.best.max(self.gauge.delivered()) / stretch.powi(2)
+    pub fn room(&self) -> Room {
+        self.gauge.room()
     }
 
     pub fn bound(&self) -> Bound {
@@ -179,7 +179,24 @@ impl Limit {
             return true;
         }
         self.demand.has_bound = true;
+        self.pace.rest();
         is_protected && self.has_reserve(places)
+    }
+
+    /// Whether an ordinary request that has waited may go now. Only a server whose queue overflows is paced.
+    #[inline]
+    pub fn is_due(&mut self, places: &Places, now: Time) -> bool {
+        if !self.gauge.overflows(places.late().often_vanish()) {
+            self.pace = Pace::default();
+        }
+        let is_due = self.pace.is_due(now);
+        self.demand.has_bound |= !is_due;
+        is_due
+    }
+
+    #[inline]
+    pub fn next_due(&self) -> Time {
+        self.pace.deadline()
     }
 
     /// Whether priority traffic may exceed the limit.
@@ -190,7 +207,7 @@ impl Limit {
         // very many of those, priority traffic alone would keep the server jammed.
         in_progress == 0.0
             || in_progress + STALE * (taken - in_progress) < limit
-            || if places.often_vanish() || self.withheld >= 0.5 || self.bound == Bound::Failures {
+            || if places.late().often_vanish() || self.withheld >= 0.5 || self.bound == Bound::Failures {
                 // It has the first of the withheld places to come free.
                 taken + self.withheld / 2.0 <= limit - 0.75
             } else {
@@ -212,10 +229,14 @@ impl Limit {
         demand.at_limit = demand.at_limit.wrapping_add((is_bound || place.pending >= self.places).into());
         place.is_early = self.gauge.baseline.is_among_first(place.kind);
         if is_bound {
+            if place.is_held() && !place.is_protected {
+                self.pace.count(self.gauge.usual_latency / self.places as f32, now);
+            }
             // Costs that are known could only be spoilt now, by another relay's requests.
             place.is_early &= !self.gauge.is_sure_of_costs;
             place.had_room = !self.gauge.is_sure_of_costs && place.pending.max(self.places) <= self.room;
         } else {
+            self.pace.rest();
             place.had_room = place.pending <= self.room;
             self.last_answer = if place.pending == 1 { now } else { self.last_answer };
         }
@@ -287,11 +308,11 @@ impl Limit {
     /// A request is overdue, and later ones have been answered. `vanishing`: the share of such that are never answered.
     pub fn handle_overtaken(&mut self, vanishing: f32) {
         self.gauge.round.late += 0.3 + vanishing;
-        self.withheld += (1.0 - 0.4 * vanishing) * if self.gauge.is_storm { 1.0 } else { 0.5 };
+        self.withheld += (1.0 - 0.4 * vanishing) * if self.gauge.strain == Strain::Calm { 0.5 } else { 1.0 };
     }
 
-    pub fn handle_tick(&mut self, is_busy: bool, is_storm: bool) {
-        self.gauge.is_storm = is_storm;
+    pub fn handle_tick(&mut self, is_busy: bool, strain: Strain) {
+        self.gauge.strain = strain;
         // No answer will come to free them.
         if !is_busy && self.withheld > 0.01 {
             self.withheld /= 2.0;

@@ -5,7 +5,9 @@ mod baseline;
 mod climb;
 mod curve;
 mod gauge;
+mod late;
 mod limit;
+mod pace;
 mod places;
 mod queue;
 mod shapes;
@@ -14,6 +16,7 @@ mod storm;
 mod tally;
 #[cfg(test)]
 mod tests;
+mod way;
 
 use std::time::Duration;
 
@@ -21,10 +24,12 @@ pub use places::Place;
 pub use queue::Applicant;
 pub use storm::Pressure;
 
+use self::gauge::Strain;
 use self::limit::Limit;
 use self::places::Places;
 use self::queue::Queue;
 use self::storm::{STORM_WAIT, Storm};
+use self::way::Way;
 use super::Pacer;
 use crate::time::Time;
 use crate::wire::Kind;
@@ -38,8 +43,6 @@ const RARE: f32 = 0.01;
 /// A server's rate may be about to fall, and a queued request cannot move to a sibling. So for priority traffic a wait
 /// in the relay counts this many times.
 const QUEUED: f32 = 3.0;
-/// Another instance asks for room at each of its ticks. This outlasts the last, and the try that follows.
-const YIELDING: Duration = Duration::from_millis(25);
 /// A request takes a few hundred bytes, so this is about what `max_buffered` allows too.
 const MAX_QUEUED: usize = 1 << 16;
 
@@ -124,32 +127,15 @@ pub struct Gate {
     places: Places,
     queue: Queue,
     pacer: Option<Pacer>,
-    /// Nothing is sent until then, so that a priority request which keeps failing finds room.
-    closed_until: Time,
-    /// The same for another instance's, which holds back only ordinary traffic.
-    yields_until: Time,
-    /// A priority request has again been passed over.
-    has_lost_priority: bool,
+    way: Way,
     storm: Storm,
     capacity: Option<f64>,
 }
 
 impl Gate {
     pub fn new(settings: Settings) -> Gate {
-        let (limit, places, queue, closed_until, yields_until, storm, capacity) = Default::default();
-        let pacer = settings.max_rate.map(Pacer::new);
-        Gate {
-            settings,
-            limit,
-            places,
-            queue,
-            pacer,
-            closed_until,
-            yields_until,
-            storm,
-            capacity,
-            has_lost_priority: false,
-        }
+        let (limit, places, queue, way, storm, capacity) = Default::default();
+        Gate { settings, limit, places, queue, pacer: settings.max_rate.map(Pacer::new), way, storm, capacity }
     }
 
     pub fn configure(&mut self, settings: Settings) {
@@ -271,7 +257,8 @@ impl Gate {
     #[inline]
     pub fn poll_ready(&mut self, protects: impl Fn(u8) -> bool, now: Time) -> Option<usize> {
         let is_protected = protects(self.queue.first_level()?);
-        if !self.admits(is_protected, now) {
+        let is_paced = self.settings.adaptive && !is_protected;
+        if !self.admits(is_protected, now) || is_paced && !self.limit.is_due(&self.places, now) {
             return None;
         }
         // Were registrations under way always first, new ones would do the waiting of all four steps.
@@ -302,9 +289,9 @@ impl Gate {
             self.queue.skip(pause);
         }
         if outcome != Outcome::Failure {
-            self.closed_until = Time::ZERO;
+            self.way.open();
         } else if place.is_protected && place.tries > 1 {
-            self.closed_until = now + (self.usual_latency() * (1 << place.tries.min(8)) / 4).min(self.allowed());
+            self.way.close_until(now + (self.usual_latency() * (1 << place.tries.min(8)) / 4).min(self.allowed()));
         }
         self.places.handle_answer(&place, now);
         self.limit.handle_answer(&place, outcome, self.places.sat_through_pause(&place), now);
@@ -329,12 +316,14 @@ impl Gate {
         let (baseline, timeout) = (self.limit.baseline(), self.settings.timeout.as_secs_f32());
         // There must be time left to send it again, and no time is lost on a server that is known to drop requests.
         let mut allowed = baseline.allowed().min((timeout / 8.0).max(3.0 * baseline.slowest));
-        if self.places.mostly_vanish() {
+        if self.places.late().mostly_vanish() {
             allowed = allowed.min((1.5 * baseline.p99).max(3.0 * self.limit.usual_latency()));
         }
         if self.places.review(place, Duration::from_secs_f32(allowed), now) {
-            self.limit.handle_overtaken(self.places.vanishing());
-            self.has_lost_priority |= place.is_protected && place.tries > 1;
+            self.limit.handle_overtaken(self.places.late().vanishing());
+            if place.is_protected && place.tries > 1 {
+                self.way.handle_loss();
+            }
         }
         !place.is_held()
     }
@@ -348,6 +337,8 @@ impl Gate {
     /// When a request that was given up is to be sent again, if ever. `quiet` is the wait for an ordinary one.
     pub fn second_chance(&self, place: &Place, quiet: Duration) -> Option<Time> {
         match place.is_protected {
+            // Backing off spares a server that is slow. One that drops requests no longer has the first.
+            true if self.places.late().often_vanish() => Some(place.sent),
             true => Some(place.sent + (self.allowed() * (1 << place.tries.clamp(1, 16)) / 2).min(quiet)),
             false => (!self.places.is_ignored(place.kind)).then(|| place.sent + quiet),
         }
@@ -362,9 +353,13 @@ impl Gate {
     /// `in_pool` is the highest pressure on any server of the pool. `refuse` is given the requests that can no longer be served in time.
     pub fn handle_tick(&mut self, in_pool: Pressure, now: Time, refuse: impl FnMut(usize)) {
         let is_outrun = !self.is_idle() && self.queue.is_growing(now) && !self.queue.is_within_reach(now);
-        let longest = Duration::from_secs_f32(self.limit.baseline().p99.max(self.limit.usual_latency()));
-        self.places.handle_tick(longest, || self.limit.few(), self.settings.timeout, now);
-        self.limit.handle_tick(self.is_busy(), in_pool != Pressure::Bearable || is_outrun);
+        let strain = match in_pool {
+            Pressure::Bearable if is_outrun => Strain::Outrun,
+            Pressure::Bearable => Strain::Calm,
+            Pressure::Overflow | Pressure::Storm => Strain::Refusing,
+        };
+        self.places.handle_tick(|| self.limit.room(), self.settings.timeout, now);
+        self.limit.handle_tick(self.is_busy(), strain);
         self.storm.handle_tick(in_pool, &mut self.queue, now);
         if !self.is_idle() {
             let (ordinary, protected) = (self.can_predict(false, now), self.can_predict(true, now));
@@ -379,22 +374,26 @@ impl Gate {
 
     /// After each tick.
     pub fn poll_wishes(&mut self, now: Time) -> Wishes {
-        let wants_room = std::mem::take(&mut self.has_lost_priority) || now < self.closed_until;
-        Wishes { limit: self.limit.to_share(now), wants_room }
+        Wishes { limit: self.limit.to_share(now), wants_room: self.way.poll_wish(now) }
     }
 
     /// Only an instance that leads this one may wish for a limit.
     pub fn handle_wishes(&mut self, wishes: Wishes, now: Time) {
         wishes.limit.into_iter().for_each(|places| self.limit.follow(places.clamp(1, MAX_QUEUED as u32), now));
         if wishes.wants_room {
-            self.yields_until = now + YIELDING;
+            self.way.handle_wish(now);
         }
     }
 
     /// When a tick is wanted, if that is sooner than usual.
     #[inline]
     pub fn next_tick(&self, now: Time) -> Time {
-        if self.pacer.is_some() && !self.is_idle() { now + Pacer::TICK } else { Time::NEVER }
+        let paced = Some(self.limit.next_due()).filter(|&due| due > now).unwrap_or(Time::NEVER);
+        match self.pacer {
+            _ if self.is_idle() => Time::NEVER,
+            Some(_) => paced.min(now + Pacer::TICK),
+            None => paced,
+        }
     }
 
     /// The latency beyond which an answer is late.
@@ -410,8 +409,7 @@ impl Gate {
     #[inline]
     fn admits(&mut self, is_protected: bool, now: Time) -> bool {
         (!self.settings.adaptive || self.limit.admits(&self.places, is_protected) || self.needs_scout(now))
-            && now >= self.closed_until
-            && (now >= self.yields_until || is_protected)
+            && self.way.is_open(is_protected, now)
             && self.places.taken() < self.settings.max_pending
             && self.pacer.as_ref().is_none_or(|pacer| pacer.is_ready(now))
     }
@@ -420,7 +418,7 @@ impl Gate {
     #[inline]
     fn needs_scout(&self, now: Time) -> bool {
         let baseline = self.limit.baseline();
-        let wait = if self.places.often_vanish() { 2.0 * baseline.p99 } else { baseline.allowed() };
+        let wait = if self.places.late().often_vanish() { 2.0 * baseline.p99 } else { baseline.allowed() };
         self.places.has_stood_for(wait, now)
     }
 

@@ -1,9 +1,9 @@
 //! Which of the requests sent to a server still take up room in it. One that it has dropped, or never answers, does
 //! not; one that it is only slow with does, even after the relay has stopped waiting for it.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
+use super::late::{Late, Room};
 use crate::time::Time;
 use crate::wire::Kind;
 
@@ -11,9 +11,6 @@ use crate::wire::Kind;
 const SILENCE: Duration = Duration::from_millis(250);
 /// A command is taken to be one that the server never answers after so many in a row were passed over.
 const IGNORED_RUN: u8 = 4;
-/// The shares of late requests that vanish, from which a server is taken to drop some, and to starve none.
-const OFTEN: f32 = 0.4;
-const MOSTLY: f32 = 0.75;
 
 /// A request that was sent. It comes back to the gate exactly once, with an answer or without.
 #[derive(Clone, Copy, Debug)]
@@ -86,12 +83,7 @@ struct Command {
 pub struct Places {
     held: u32,
     unheard: u32,
-    /// Late requests that keep their places, since the server may be starving them.
-    late: BTreeSet<u32>,
-    /// Since when the server has had threads to spare, and yet answered none of them.
-    spare_since: Time,
-    /// The recent share of late requests that were never answered.
-    vanishing: f32,
+    late: Late,
     sent: u32,
     last_sent: Time,
     answered: Answered,
@@ -103,7 +95,7 @@ pub struct Places {
 impl Places {
     #[inline]
     pub fn taken(&self) -> u32 {
-        self.awaited() + self.late.len() as u32
+        self.awaited() + self.late.places()
     }
 
     /// Those that no later request has overtaken.
@@ -114,7 +106,7 @@ impl Places {
 
     /// Those that the server is probably at work on.
     pub fn in_progress(&self) -> u32 {
-        if self.often_vanish() { self.held } else { self.awaited() }
+        if self.late.often_vanish() { self.held } else { self.awaited() }
     }
 
     pub fn is_ignored(&self, kind: Kind) -> bool {
@@ -133,16 +125,8 @@ impl Places {
     }
 
     #[inline]
-    pub fn often_vanish(&self) -> bool {
-        self.vanishing > OFTEN
-    }
-
-    pub fn mostly_vanish(&self) -> bool {
-        self.vanishing > MOSTLY
-    }
-
-    pub fn vanishing(&self) -> f32 {
-        self.vanishing
+    pub fn late(&self) -> &Late {
+        &self.late
     }
 
     /// Whether nothing was sent or answered for this long, nor sent for a third of the server's silence.
@@ -187,10 +171,7 @@ impl Places {
         match place.hold {
             Hold::Held => self.held -= 1,
             Hold::Unheard => self.free_unheard(place.kind, 1),
-            Hold::Late => {
-                self.late.remove(&place.number);
-                (self.spare_since, self.vanishing) = (now, self.vanishing * 7.0 / 8.0);
-            }
+            Hold::Late => self.late.handle_answer(place.number, now),
             Hold::Ignored => {}
         }
     }
@@ -210,7 +191,7 @@ impl Places {
                 self.count_unheard(place);
             }
         }
-        self.late.remove(&place.number);
+        self.late.forget(place.number);
     }
 
     /// The server has none of the requests that were abandoned.
@@ -240,20 +221,14 @@ impl Places {
         } else if own.1 < place.sent {
             let command = &mut self.commands[place.kind as usize];
             command.ignored = command.ignored.saturating_add(1);
-        } else if !self.mostly_vanish() {
-            self.late.insert(place.number);
+        } else {
+            self.late.add(place.number);
         }
         is_overtaken && own.1 >= place.sent
     }
 
-    /// A server that has work answers within `longest`. It has threads to spare while no more than `few` are held.
-    pub fn handle_tick(&mut self, longest: Duration, few: impl FnOnce() -> f32, timeout: Duration, now: Time) {
-        if self.late.is_empty() || self.held as f32 > few() {
-            self.spare_since = now;
-        }
-        while now - self.spare_since > longest && self.late.pop_first().is_some() {
-            self.vanishing += (1.0 - self.vanishing) / 4.0;
-        }
+    pub fn handle_tick(&mut self, room: impl FnOnce() -> Room, timeout: Duration, now: Time) {
+        self.late.handle_tick(self.held, room, now);
         if self.unheard == 0 {
             return;
         }
@@ -297,7 +272,7 @@ mod tests {
     fn serve(places: &mut Places, kind: Kind, millis: u64) {
         let place = places.take(kind, 1, false, at(millis));
         places.handle_answer(&place, at(millis + 1));
-        places.handle_tick(ALLOWED, || 1.0, TIMEOUT, at(millis + 1));
+        places.handle_tick(|| Room { longest: ALLOWED, few: 1.0, doubt: 1.0 }, TIMEOUT, at(millis + 1));
     }
 
     /// A server that has answered a MAR, and then none of eight more, which the relay has abandoned.

@@ -342,6 +342,7 @@ impl Requests {
                 forward::forward(turn, peers, key, self.store.get_mut(key), connection, &mut self.scratch);
             }
         }
+        peers.servers.get(id).inspect(|server| turn.timers.tick_by(server.gate.next_tick(turn.now)));
     }
 
     #[inline]

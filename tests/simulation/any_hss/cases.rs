@@ -117,10 +117,22 @@ fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
         (30068, 50.0, Onset::Warm),
         // It is so quick that its answers often come together, although it is full.
         (117, 50.0, Onset::Linked),
+        // It answers in batches, and its short queue cannot take a batch of requests.
+        (50471, 10.0, Onset::Warm),
+        // Its short queue keeps every answer prompt, and fails so many from the start that they seem to fail anyway.
+        (40255, 50.0, Onset::Cold),
     ];
     for (seed, times, onset) in cases {
         let (parts, servers) = Parts::random(seed);
         let storm = Kind::new(format!("--random {seed}"), parts, servers, seed).storm(times, onset);
         assert!(storm.goodput > 0.7 && storm.priority_failures == 0, "--random {seed}: {storm:?}");
     }
+}
+
+/// A few noisy figures easily make such a server seem full, since its latency is mostly the wait for the next batch.
+#[test]
+fn a_burst_is_not_refused_while_the_server_has_idle_threads() {
+    let (parts, servers) = Parts::random(30465);
+    let calm = Kind::new("--random 30465".into(), parts, servers, 30465).calm();
+    assert!(calm.len() == 3 && calm.iter().all(|calm| calm.completed >= 0.999), "{calm:?}");
 }

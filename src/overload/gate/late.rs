@@ -1,0 +1,112 @@
+//! The requests that later ones have overtaken. A server may be starving them, and then they must keep their places so
+//! that it can catch up. Or it has dropped them, and then their places only keep it idle.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use crate::time::Time;
+
+/// The shares of them that vanish, from which a server is taken to drop some, and to starve none.
+const OFTEN: f32 = 0.4;
+const MOSTLY: f32 = 0.75;
+/// However busy the server seems, they count as dropped once none was answered for this many of its longest latencies.
+const WRITTEN_OFF: f32 = 3.0;
+
+/// What a server's answers say of its room.
+#[derive(Clone, Copy, Debug)]
+pub struct Room {
+    /// A server that has work answers within this.
+    pub longest: Duration,
+    /// It has threads to spare while it has no more requests than this.
+    pub few: f32,
+    /// From 1. Slow answers suggest that the missing requests are still in it.
+    pub doubt: f32,
+}
+
+#[derive(Debug, Default)]
+pub struct Late {
+    numbers: BTreeSet<u32>,
+    /// Since when the server has answered none of them.
+    since: Time,
+    /// Since when it has also had threads to spare on average, and the sum of those threads over the ticks.
+    spare_since: Time,
+    spare: f32,
+    /// The recent share of them that were never answered.
+    vanishing: f32,
+}
+
+impl Late {
+    #[inline]
+    pub fn places(&self) -> u32 {
+        self.numbers.len() as u32
+    }
+
+    pub fn vanishing(&self) -> f32 {
+        self.vanishing
+    }
+
+    #[inline]
+    pub fn often_vanish(&self) -> bool {
+        self.vanishing > OFTEN
+    }
+
+    pub fn mostly_vanish(&self) -> bool {
+        self.vanishing > MOSTLY
+    }
+
+    pub fn add(&mut self, number: u32) {
+        if !self.mostly_vanish() {
+            self.numbers.insert(number);
+        }
+    }
+
+    pub fn forget(&mut self, number: u32) {
+        self.numbers.remove(&number);
+    }
+
+    pub fn handle_answer(&mut self, number: u32, now: Time) {
+        self.forget(number);
+        (self.since, self.spare_since, self.spare) = (now, now, 0.0);
+        self.vanishing *= 7.0 / 8.0;
+    }
+
+    /// `held` counts the requests that are not late.
+    pub fn handle_tick(&mut self, held: u32, room: impl FnOnce() -> Room, now: Time) {
+        if self.numbers.is_empty() {
+            (self.since, self.spare_since, self.spare) = (now, now, 0.0);
+            return;
+        }
+        let Room { longest, few, doubt } = room();
+        self.spare += few - held as f32;
+        if self.spare < 0.0 {
+            (self.spare_since, self.spare) = (now, 0.0);
+        }
+        if now - self.spare_since > longest || now - self.since > longest.mul_f32(WRITTEN_OFF * doubt) {
+            self.vanishing = 1.0 - (1.0 - self.vanishing) * 0.75f32.powi(self.numbers.len() as i32);
+            self.numbers.clear();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// After how many ticks of 10 ms a late request loses its place, with these numbers held in turn.
+    fn ticks(held: &[u32], doubt: f32) -> usize {
+        let mut late = Late::default();
+        late.add(1);
+        let room = || Room { longest: Duration::from_millis(105), few: 10.0, doubt };
+        let mut ticks = (1..).map(|tick| Time::ZERO + Duration::from_millis(10 * tick)).zip(held.iter().cycle());
+        let last = ticks.position(|(now, &held)| {
+            late.handle_tick(held, room, now);
+            late.places() == 0
+        });
+        1 + last.unwrap()
+    }
+
+    #[test]
+    fn a_place_is_freed_soonest_where_the_server_has_room_on_average() {
+        assert_eq!([ticks(&[7, 7, 12], 1.0), ticks(&[12], 1.0), ticks(&[12], 4.0)], [11, 32, 127]);
+    }
+}

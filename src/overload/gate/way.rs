@@ -1,0 +1,50 @@
+//! Making way for a priority request that the server keeps failing or dropping. Sending it again is no use while other
+//! requests take each bit of room that comes free.
+
+use std::time::Duration;
+
+use crate::time::Time;
+
+/// Another instance asks at each of its ticks. This outlasts the last, and the try that follows.
+const YIELDING: Duration = Duration::from_millis(25);
+
+#[derive(Debug, Default)]
+pub struct Way {
+    /// Nothing is sent until then.
+    closed_until: Time,
+    /// The same for another instance's request, which holds back only ordinary traffic.
+    yields_until: Time,
+    has_lost: bool,
+}
+
+impl Way {
+    #[inline]
+    pub fn is_open(&self, is_protected: bool, now: Time) -> bool {
+        now >= self.closed_until && (now >= self.yields_until || is_protected)
+    }
+
+    /// It has failed again.
+    pub fn close_until(&mut self, time: Time) {
+        self.closed_until = time;
+    }
+
+    /// The server has served a request, and so has room for another.
+    #[inline]
+    pub fn open(&mut self) {
+        self.closed_until = Time::ZERO;
+    }
+
+    /// It has been passed over again.
+    pub fn handle_loss(&mut self) {
+        self.has_lost = true;
+    }
+
+    /// Whether other instances should make way too.
+    pub fn poll_wish(&mut self, now: Time) -> bool {
+        std::mem::take(&mut self.has_lost) || now < self.closed_until
+    }
+
+    pub fn handle_wish(&mut self, now: Time) {
+        self.yields_until = now + YIELDING;
+    }
+}
