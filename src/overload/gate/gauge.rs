@@ -166,7 +166,7 @@ impl Gauge {
         (self.delivered() * (1.0 + self.baseline.queue_for(UNREFUSED_DELAY)) + 0.6).round()
     }
 
-    pub fn room(&self) -> Room {
+    pub fn signs_of_room(&self) -> Room {
         let doubt = self.stretch().clamp(1.0, 10.0).powi(2);
         let longest = Duration::from_secs_f32(self.baseline.p99.max(self.usual_latency));
         Room { longest, few: FEW * self.best.max(self.delivered()) / doubt, doubt }

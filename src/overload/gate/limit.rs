@@ -134,8 +134,8 @@ impl Limit {
         &self.gauge.baseline
     }
 
-    pub fn room(&self) -> Room {
-        self.gauge.room()
+    pub fn signs_of_room(&self) -> Room {
+        self.gauge.signs_of_room()
     }
 
     pub fn bound(&self) -> Bound {
@@ -186,7 +186,8 @@ impl Limit {
     /// Whether an ordinary request that has waited may go now. Only a server whose queue overflows is paced.
     #[inline]
     pub fn is_due(&mut self, places: &Places, now: Time) -> bool {
-        if !self.gauge.overflows(places.late().often_vanish()) {
+        // A server that has nothing may be much quicker than the latency that set the pace.
+        if places.taken() == 0 || !self.gauge.overflows(places.late().often_vanish()) {
             self.pace = Pace::default();
         }
         let is_due = self.pace.is_due(now);

@@ -358,7 +358,7 @@ impl Gate {
             Pressure::Bearable => Strain::Calm,
             Pressure::Overflow | Pressure::Storm => Strain::Refusing,
         };
-        self.places.handle_tick(|| self.limit.room(), self.settings.timeout, now);
+        self.places.handle_tick(|| self.limit.signs_of_room(), self.settings.timeout, now);
         self.limit.handle_tick(self.is_busy(), strain);
         self.storm.handle_tick(in_pool, &mut self.queue, now);
         if !self.is_idle() {
