@@ -96,7 +96,7 @@ mod tests {
     fn ticks(held: &[u32], doubt: f32) -> usize {
         let mut late = Late::default();
         late.add(1);
-        let room = || Room { longest: Duration::from_millis(105), few: 10.0, doubt };
+        let room = || Room { longest: Duration::from_millis(104), few: 10.0, doubt };
         let mut ticks = (1..).map(|tick| Time::ZERO + Duration::from_millis(10 * tick)).zip(held.iter().cycle());
         let last = ticks.position(|(now, &held)| {
             late.handle_tick(held, room, now);
@@ -107,6 +107,6 @@ mod tests {
 
     #[test]
     fn a_place_is_freed_soonest_where_the_server_has_room_on_average() {
-        assert_eq!([ticks(&[7, 7, 12], 1.0), ticks(&[12], 1.0), ticks(&[12], 4.0)], [11, 32, 127]);
+        assert_eq!([ticks(&[7, 7, 12], 1.0), ticks(&[12], 1.0), ticks(&[12], 4.0)], [11, 32, 125]);
     }
 }
