@@ -15,6 +15,8 @@ const MEMORY: f32 = 400.0;
 /// answers set its cost whatever speaks against that.
 const FIRST: u8 = 10;
 const ANYHOW: f32 = 2.0;
+/// The first requests of a command that costs less than this can be sent a few at a time, with little loss.
+const QUICK: f32 = 0.03;
 /// One answer counts for no more than this many standard deviations, so that a hiccup is not taken for a heavy tail.
 const OUTLIER: f32 = 5.0;
 /// Fewer samples say too little of the tail for that.
@@ -146,6 +148,11 @@ impl Baseline {
         *sent <= FIRST
     }
 
+    /// Whether the command's first requests are still being sent, and will not take long.
+    pub fn is_soon_learnt(&self, kind: Kind) -> bool {
+        self.sent[kind as usize] < FIRST && self.costs[Class::new(kind, true).index()].mean < QUICK
+    }
+
     /// Whether costs no longer follow the crowd.
     pub fn is_settled(&self) -> bool {
         self.sent.iter().map(|&count| u32::from(count)).sum::<u32>() >= 4 * u32::from(FIRST)
@@ -222,6 +229,12 @@ impl Baseline {
     /// How many requests the server was in effect working on at once.
     pub fn delivered(&self, tally: &Tally) -> f32 {
         self.work(tally) / tally.time.max(1e-6)
+    }
+
+    /// The part of that which is one command's.
+    pub fn delivered_of(&self, kind: Kind, tally: &Tally) -> f32 {
+        let work = |class: Class| self.costs[class.index()].mean * tally.classes[class.index()].count;
+        (work(Class::new(kind, false)) + work(Class::new(kind, true))) / tally.time.max(1e-6)
     }
 
     /// How many times their cost the answers took.

@@ -5,7 +5,7 @@ use super::gauge::{Gauge, PERIOD_ANSWERS, Round, Strain, UNSTRETCHED};
 /// Latency and cost are compared over about two dozen answers.
 const SMOOTHING: f32 = 0.96;
 /// The limit runs ahead of what is delivered by at most this factor: a doubling, and the time to hear of it.
-const LEAD: f32 = 2.6;
+pub const LEAD: f32 = 2.6;
 /// A server that delivers less than this share of what it is sent is starving or dropping the rest.
 const KEEPING_UP: f32 = 0.6;
 /// More failed requests than this for each one served are no accident. A late one counts as three.
@@ -54,7 +54,7 @@ impl Climb {
         if !has_bound {
             // A limit that is not used sinks to what a sudden storm could fill without harm.
             let least = gauge.harmless().max(2.5 * round.crowd).max(3.0);
-            *size = least.clamp(*size * (1.0 - round.tally.time.min(0.3)), *size);
+            *size = least.clamp(*size * round.tally.fading(), *size);
             (self.floor, self.level) = (0.0, 0.0);
             return false;
         } else if target > 1.06 * *size && !is_troubled {

@@ -9,6 +9,10 @@ use super::tally::{Class, Tally};
 /// A round has at least so many answers and lasts this long, so that neither chance nor one read moves the limit.
 const ROUND_ANSWERS: f32 = 8.0;
 const ROUND_TIME: f32 = 0.004;
+/// A server that has jammed would take seconds to give them. So half as many will do after this many times the
+/// latency at which an answer is late, or the second time if that is shorter.
+const OVERLONG: f32 = 3.0;
+const SLOW_ANSWER: f32 = 0.3;
 /// A period is long enough to judge a limit by: it outlasts the pause that a phone makes between its steps, and has
 /// so many answers.
 const PERIOD_TIME: f32 = 0.16;
@@ -111,6 +115,13 @@ impl Gauge {
         time > ROUND_TIME.max(0.5 * self.usual_latency.max(self.baseline.slowest))
             && answers >= if self.recent.answers == 0.0 { ROUND_ANSWERS / 2.0 } else { ROUND_ANSWERS }
             && answers * answers >= self.crowds
+            || time > OVERLONG * PERIOD_TIME && self.is_round_overlong()
+    }
+
+    #[cold]
+    fn is_round_overlong(&self) -> bool {
+        let slow = self.baseline.allowed().min(SLOW_ANSWER.max(self.baseline.slowest));
+        self.round.answers >= ROUND_ANSWERS / 2.0 && self.round.time > OVERLONG * slow
     }
 
     pub fn end_round(&mut self) -> Round {
@@ -128,6 +139,12 @@ impl Gauge {
         self.recent.merge(share.min(needed), tally);
         let proven = if self.recent.answers > 3.0 * ROUND_ANSWERS { self.delivered() } else { 0.0 };
         self.best = proven.max(self.best * (1.0 - FADING * tally.time.min(1.0)));
+    }
+
+    /// Keeps only this share of what is recent.
+    pub fn forget(&mut self, kept: f32) {
+        self.recent.merge(kept, &Tally::default());
+        self.best = 0.0;
     }
 
     /// Takes what the server did with `crowd` pending for what it does at ease.
@@ -154,8 +171,13 @@ impl Gauge {
     pub fn target(&self) -> f32 {
         let short = STORM_QUEUE + VARIED_QUEUE * self.baseline.variation.sqrt();
         let short = short.max(self.baseline.queue_for(TRIFLE));
-        let queue = self.baseline.queue_for(DELAY).min(if self.strain == Strain::Calm { f32::INFINITY } else { short });
+        let queue = self.longest_queue().min(if self.strain == Strain::Calm { f32::INFINITY } else { short });
         self.delivered().max(0.9 * self.best) * (1.0 + queue) + 0.6
+    }
+
+    /// For each request that is being worked on.
+    pub fn longest_queue(&self) -> f32 {
+        self.baseline.queue_for(DELAY)
     }
 
     /// The lowest limit for a server that is in no trouble, and may have idle threads.
@@ -169,7 +191,7 @@ impl Gauge {
     pub fn signs_of_room(&self) -> Room {
         let doubt = self.stretch().clamp(1.0, 10.0).powi(2);
         let longest = Duration::from_secs_f32(self.baseline.p99.max(self.usual_latency));
-        Room { longest, few: FEW * self.best.max(self.delivered()) / doubt, doubt }
+        Room { longest, few: FEW * self.best.max(self.delivered()) / doubt, doubt, is_certain: true }
     }
 
     /// The requests that fail whatever the load, for each answer.

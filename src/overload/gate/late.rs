@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use super::drain::Drain;
 use crate::time::Time;
 
 /// The shares of them that vanish, from which a server is taken to drop some, and to starve none.
@@ -21,11 +22,15 @@ pub struct Room {
     pub few: f32,
     /// From 1. Slow answers suggest that the missing requests are still in it.
     pub doubt: f32,
+    /// Not while the relay keeps the server full, which also spoils what it knows of the costs.
+    pub is_certain: bool,
 }
 
 #[derive(Debug, Default)]
 pub struct Late {
     numbers: BTreeSet<u32>,
+    /// Those that the relay no longer waits for. The server does not know that.
+    abandoned: u32,
     /// Since when the server has answered none of them.
     since: Time,
     /// Since when it has also had threads to spare on average, and the sum of those threads over the ticks.
@@ -33,12 +38,18 @@ pub struct Late {
     spare: f32,
     /// The recent share of them that were never answered.
     vanishing: f32,
+    drain: Drain,
 }
 
 impl Late {
     #[inline]
     pub fn places(&self) -> u32 {
-        self.numbers.len() as u32
+        self.numbers.len() as u32 + self.abandoned
+    }
+
+    #[inline]
+    pub fn drain(&self) -> Drain {
+        self.drain
     }
 
     pub fn vanishing(&self) -> f32 {
@@ -55,36 +66,54 @@ impl Late {
     }
 
     pub fn add(&mut self, number: u32) {
-        if !self.mostly_vanish() {
+        if !(self.mostly_vanish() && self.drain.has_proof()) {
             self.numbers.insert(number);
         }
     }
 
-    pub fn forget(&mut self, number: u32) {
-        self.numbers.remove(&number);
+    pub fn abandon(&mut self, number: u32) {
+        self.abandoned += u32::from(self.numbers.remove(&number) && !self.drain.has_proof());
+    }
+
+    pub fn forget_abandoned(&mut self) {
+        self.abandoned = 0;
     }
 
     pub fn handle_answer(&mut self, number: u32, now: Time) {
-        self.forget(number);
-        (self.since, self.spare_since, self.spare) = (now, now, 0.0);
+        self.numbers.remove(&number);
         self.vanishing *= 7.0 / 8.0;
+        self.wait_anew(now);
+    }
+
+    pub fn handle_answer_to_abandoned(&mut self, now: Time) {
+        if self.abandoned > 0 {
+            self.abandoned -= 1;
+            self.wait_anew(now);
+        }
     }
 
     /// `held` counts the requests that are not late.
-    pub fn handle_tick(&mut self, held: u32, room: impl FnOnce() -> Room, now: Time) {
-        if self.numbers.is_empty() {
-            (self.since, self.spare_since, self.spare) = (now, now, 0.0);
-            return;
+    pub fn handle_tick(&mut self, held: u32, last_answer: Time, room: impl FnOnce() -> Room, now: Time) {
+        if self.places() == 0 {
+            return self.wait_anew(now);
         }
-        let Room { longest, few, doubt } = room();
+        let Room { longest, few, doubt, is_certain } = room();
         self.spare += few - held as f32;
         if self.spare < 0.0 {
             (self.spare_since, self.spare) = (now, 0.0);
         }
-        if now - self.spare_since > longest || now - self.since > longest.mul_f32(WRITTEN_OFF * doubt) {
-            self.vanishing = 1.0 - (1.0 - self.vanishing) * 0.75f32.powi(self.numbers.len() as i32);
+        let seem_dropped = now - self.spare_since > longest || now - self.since > longest.mul_f32(WRITTEN_OFF * doubt);
+        if (seem_dropped || self.drain.is_on()) && (is_certain || self.drain.confirms(last_answer, longest, now)) {
+            self.vanishing = 1.0 - (1.0 - self.vanishing) * 0.75f32.powi(self.places() as i32);
             self.numbers.clear();
+            self.abandoned = 0;
+            self.drain.stop();
         }
+    }
+
+    fn wait_anew(&mut self, now: Time) {
+        (self.since, self.spare_since, self.spare) = (now, now, 0.0);
+        self.drain.stop();
     }
 }
 
@@ -96,10 +125,10 @@ mod tests {
     fn ticks(held: &[u32], doubt: f32) -> usize {
         let mut late = Late::default();
         late.add(1);
-        let room = || Room { longest: Duration::from_millis(104), few: 10.0, doubt };
+        let room = || Room { longest: Duration::from_millis(104), few: 10.0, doubt, is_certain: true };
         let mut ticks = (1..).map(|tick| Time::ZERO + Duration::from_millis(10 * tick)).zip(held.iter().cycle());
         let last = ticks.position(|(now, &held)| {
-            late.handle_tick(held, room, now);
+            late.handle_tick(held, now, room, now);
             late.places() == 0
         });
         1 + last.unwrap()

@@ -7,10 +7,11 @@ use std::time::Duration;
 use super::baseline::{Baseline, PROMISE};
 use super::climb::Climb;
 use super::curve::Curve;
-use super::gauge::{Gauge, Round, Strain};
+use super::gauge::{Gauge, Round, Strain, UNSTRETCHED};
 use super::late::Room;
 use super::pace::Pace;
 use super::places::Places;
+use super::reach::Reach;
 use super::stint::Stint;
 use super::tally::Class;
 use super::{Bound, Outcome, Place};
@@ -39,6 +40,14 @@ const STALE: f32 = 0.2;
 const DRY: f32 = 1.5;
 /// That overrules the curve only if the answers were read after so many times their cost.
 const READ_LATE: f32 = 4.0;
+/// A limit that one step's reach keeps from being used is cut to this many times what is pending.
+const UNUSED: f32 = 1.3;
+/// Other commands had earned that limit, if the server now delivers less than this share of what it did.
+const UNEARNED: f32 = 0.5;
+/// A request that stays late counts this much again, for each latency at which it became so.
+const STARVING: f32 = 0.4;
+/// Ticks come far more often than this, unless the relay itself has stalled.
+const LONGEST_TICK: f32 = 0.05;
 /// A round shows what a limit is good for only if this share of its requests reached it.
 const STEADY: f32 = 0.5;
 /// Costs are learnt anew, and the limit climbs again, if they are too low by this logarithm. The server has moved.
@@ -87,6 +96,10 @@ pub struct Limit {
     room: u32,
     demand: Demand,
     pace: Pace,
+    /// It applies until a limit has been held for a stint.
+    reach: Reach,
+    is_untried: bool,
+    last_tick: Time,
     /// When the server last answered, and how many answers came at that moment.
     last_answer: Time,
     together: u32,
@@ -108,6 +121,9 @@ impl Default for Limit {
             room: 1,
             demand: Demand::default(),
             pace: Pace::default(),
+            reach: Reach::default(),
+            is_untried: true,
+            last_tick: Time::ZERO,
             last_answer: Time::ZERO,
             together: 0,
             switched: Time::ZERO,
@@ -175,7 +191,9 @@ impl Limit {
 
     #[inline]
     pub fn admits(&mut self, places: &Places, is_protected: bool) -> bool {
-        if self.withheld + 0.5 < self.places.saturating_sub(places.taken()) as f32 {
+        if self.withheld + 0.5 < self.places.saturating_sub(places.taken()) as f32
+            && (is_protected || !self.is_untried || self.reach.admits(places))
+        {
             return true;
         }
         self.demand.has_bound = true;
@@ -278,6 +296,9 @@ impl Limit {
         }
         if place.is_held() {
             self.gauge.usual_latency += (latency - self.gauge.usual_latency) / 16.0;
+            if latency < UNSTRETCHED * cost {
+                self.reach.handle_prompt(place.kind, &self.gauge);
+            }
             if let Phase::Climbing(climb) = &mut self.phase
                 && (self.demand.has_bound || self.demand.is_pressed)
                 && climb.earns_place(latency, cost, place.pending, self.size)
@@ -312,10 +333,17 @@ impl Limit {
         self.withheld += (1.0 - 0.4 * vanishing) * if self.gauge.strain == Strain::Calm { 0.5 } else { 1.0 };
     }
 
-    pub fn handle_tick(&mut self, is_busy: bool, strain: Strain) {
+    pub fn handle_tick(&mut self, places: &Places, strain: Strain, now: Time) {
         self.gauge.strain = strain;
+        let passed = (now - std::mem::replace(&mut self.last_tick, now)).as_secs_f32().min(LONGEST_TICK);
+        if places.late().drain().is_on() {
+            // The server is not to blame for this silence.
+            (self.last_answer, self.demand.has_bound) = (now, true);
+        } else {
+            self.gauge.round.late += STARVING * places.late().places() as f32 * passed / self.baseline().allowed();
+        }
         // No answer will come to free them.
-        if !is_busy && self.withheld > 0.01 {
+        if places.taken() == 0 && self.withheld > 0.01 {
             self.withheld /= 2.0;
         }
     }
@@ -345,6 +373,9 @@ impl Limit {
         let is_steady = has_bound && at_limit as f32 >= STEADY * sent as f32;
         demand.last_bound = if has_bound { now } else { demand.last_bound };
         demand.last_steady = if is_steady { now } else { demand.last_steady };
+        if self.reach.end_round(&round.tally, &self.gauge) && UNUSED * round.crowd < self.size {
+            self.cut_to_use(&round);
+        }
         if self.is_settling {
             // Requests are known to be late only after a while.
             let waited = (now - self.switched).as_secs_f32();
@@ -360,6 +391,22 @@ impl Limit {
             (self.switched, self.is_settling) = (now, true);
         }
         self.room = ((ROOM * self.gauge.delivered() + 0.3) as u32).max(1);
+        self.is_untried = self.curve.tried() == 0;
+    }
+
+    /// Fewer than the new limit are pending, so there is nothing to settle.
+    fn cut_to_use(&mut self, round: &Round) {
+        if self.gauge.baseline.delivered(&round.tally) < UNEARNED * self.gauge.delivered() {
+            self.curve.forget();
+            self.gauge.forget(KEPT_AFTER_FALL);
+        }
+        let size = UNUSED * round.crowd;
+        (self.size, self.places) = (size, size.round() as u32);
+        match &mut self.phase {
+            Phase::Climbing(climb) => *climb = Climb::from(size),
+            Phase::Holding(stint) => stint.size = size.round(),
+            Phase::Following { .. } => {}
+        }
     }
 
     /// Adds the round to what is recent. Returns whether the server now delivers far less than it did.

@@ -4,12 +4,14 @@ mod advice;
 mod baseline;
 mod climb;
 mod curve;
+mod drain;
 mod gauge;
 mod late;
 mod limit;
 mod pace;
 mod places;
 mod queue;
+mod reach;
 mod shapes;
 mod stint;
 mod storm;
@@ -25,6 +27,7 @@ pub use queue::Applicant;
 pub use storm::Pressure;
 
 use self::gauge::Strain;
+use self::late::Room;
 use self::limit::Limit;
 use self::places::Places;
 use self::queue::Queue;
@@ -105,7 +108,7 @@ pub enum Outcome {
 pub struct Wishes {
     /// If each sought its own, they would only take from each other.
     pub limit: Option<u32>,
-    /// A priority request keeps being failed or dropped, and their requests may be what fills the server.
+    /// Their requests may be what starves its own in the server, or gets a priority request failed or dropped.
     pub wants_room: bool,
 }
 
@@ -148,7 +151,7 @@ impl Gate {
     /// The slow start of a server that is back.
     pub fn restart(&mut self) {
         self.limit.restart();
-        self.places.forget_unheard();
+        self.places.forget_abandoned();
     }
 
     pub fn status(&self, now: Time) -> Status {
@@ -358,8 +361,9 @@ impl Gate {
             Pressure::Bearable => Strain::Calm,
             Pressure::Overflow | Pressure::Storm => Strain::Refusing,
         };
-        self.places.handle_tick(|| self.limit.signs_of_room(), self.settings.timeout, now);
-        self.limit.handle_tick(self.is_busy(), strain);
+        let is_certain = !(self.settings.adaptive && self.is_pressed(now));
+        self.places.handle_tick(|| Room { is_certain, ..self.limit.signs_of_room() }, self.settings.timeout, now);
+        self.limit.handle_tick(&self.places, strain, now);
         self.storm.handle_tick(in_pool, &mut self.queue, now);
         if !self.is_idle() {
             let (ordinary, protected) = (self.can_predict(false, now), self.can_predict(true, now));
@@ -374,7 +378,10 @@ impl Gate {
 
     /// After each tick.
     pub fn poll_wishes(&mut self, now: Time) -> Wishes {
-        Wishes { limit: self.limit.to_share(now), wants_room: self.way.poll_wish(now) }
+        Wishes {
+            limit: self.limit.to_share(now),
+            wants_room: self.way.poll_wish(now) || self.places.late().drain().is_on(),
+        }
     }
 
     /// Only an instance that leads this one may wish for a limit.
@@ -410,6 +417,7 @@ impl Gate {
     fn admits(&mut self, is_protected: bool, now: Time) -> bool {
         (!self.settings.adaptive || self.limit.admits(&self.places, is_protected) || self.needs_scout(now))
             && self.way.is_open(is_protected, now)
+            && self.places.late().drain().admits(is_protected)
             && self.places.taken() < self.settings.max_pending
             && self.pacer.as_ref().is_none_or(|pacer| pacer.is_ready(now))
     }

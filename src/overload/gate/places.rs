@@ -9,6 +9,8 @@ use crate::wire::Kind;
 
 /// A silent server has no request sent again sooner: that outlasts a TCP retransmission and most pauses.
 const SILENCE: Duration = Duration::from_millis(250);
+/// A command that the server has yet to answer may be far slower than those that it has.
+const FIRST_ANSWER: Duration = Duration::from_millis(500);
 /// A command is taken to be one that the server never answers after so many in a row were passed over.
 const IGNORED_RUN: u8 = 4;
 
@@ -72,6 +74,7 @@ struct Command {
     answered: Answered,
     /// How many in a row it has passed over.
     ignored: u8,
+    held: u32,
     /// How many are unheard of, when the first of them was sent, and the last. They keep their places until a later
     /// one is answered. Were they replaced while the server is stuck, they would pile up in it.
     unheard: u32,
@@ -102,6 +105,11 @@ impl Places {
     #[inline]
     fn awaited(&self) -> u32 {
         self.held + self.unheard
+    }
+
+    #[inline]
+    pub fn awaited_of(&self, kind: Kind) -> u32 {
+        self.commands[kind as usize].held + self.commands[kind as usize].unheard
     }
 
     /// Those that the server is probably at work on.
@@ -151,6 +159,7 @@ impl Places {
         let hold = if self.is_ignored(kind) { Hold::Ignored } else { Hold::Held };
         self.answered.1 = if self.awaited() == 0 { now } else { self.answered.1 };
         (self.held, self.sent) = (self.held + u32::from(hold == Hold::Held), self.sent.wrapping_add(1));
+        self.commands[kind as usize].held += u32::from(hold == Hold::Held);
         self.last_sent = now;
         let (pending, number) = (self.taken(), self.sent);
         Place { sent: now, kind, tries, is_protected, pending, had_room: false, is_early: false, number, hold }
@@ -169,7 +178,7 @@ impl Places {
         }
         self.pause.1 = self.pause.1.saturating_sub((!self.sat_through_pause(place)).into());
         match place.hold {
-            Hold::Held => self.held -= 1,
+            Hold::Held => self.free_held(place.kind),
             Hold::Unheard => self.free_unheard(place.kind, 1),
             Hold::Late => self.late.handle_answer(place.number, now),
             Hold::Ignored => {}
@@ -180,22 +189,26 @@ impl Places {
     pub fn handle_late_answer(&mut self, kind: Kind, now: Time) {
         let command = &mut self.commands[kind as usize];
         (command.answered.1, command.ignored) = (now, 0);
+        if command.unheard == 0 {
+            self.late.handle_answer_to_abandoned(now);
+        }
         self.free_unheard(kind, 1);
     }
 
     /// The relay waits no longer for it.
     pub fn abandon(&mut self, place: &Place) {
         if place.is_held() {
-            self.held -= 1;
+            self.free_held(place.kind);
             if !self.commands[place.kind as usize].answered.is_after(place.number) {
                 self.count_unheard(place);
             }
         }
-        self.late.forget(place.number);
+        self.late.abandon(place.number);
     }
 
     /// The server has none of the requests that were abandoned.
-    pub fn forget_unheard(&mut self) {
+    pub fn forget_abandoned(&mut self) {
+        self.late.forget_abandoned();
         Kind::ALL.into_iter().for_each(|kind| self.free_unheard(kind, u32::MAX));
     }
 
@@ -209,13 +222,15 @@ impl Places {
         // A command that the server is known to answer may only be waiting in a queue of its own.
         let heard = if is_optional || own.1 == Time::ZERO || own.is_after(place.number) { self.answered } else { own };
         let is_overtaken = heard.is_after(place.number) || is_untried;
+        let longest = if own.1 == Time::ZERO && !is_optional { allowed.max(FIRST_ANSWER) } else { allowed };
         let is_skipped =
-            is_overtaken && (own.is_after(place.number) || heard.1 - own.1 > allowed) && heard.1 - since > allowed;
+            is_overtaken && (own.is_after(place.number) || heard.1 - own.1 > longest) && heard.1 - since > longest;
         let patience = if is_untried { SILENCE } else { SILENCE.max(2 * allowed) };
         if !place.is_held() || !is_skipped && now - since.max(heard.1) <= patience {
             return false;
         }
-        (self.held, place.hold) = (self.held - 1, if is_overtaken { Hold::Late } else { Hold::Unheard });
+        self.free_held(place.kind);
+        place.hold = if is_overtaken { Hold::Late } else { Hold::Unheard };
         if !is_overtaken {
             self.count_unheard(place);
         } else if own.1 < place.sent {
@@ -228,7 +243,7 @@ impl Places {
     }
 
     pub fn handle_tick(&mut self, room: impl FnOnce() -> Room, timeout: Duration, now: Time) {
-        self.late.handle_tick(self.held, room, now);
+        self.late.handle_tick(self.held, self.answered.1, room, now);
         if self.unheard == 0 {
             return;
         }
@@ -242,6 +257,12 @@ impl Places {
                 self.free_unheard(kind, u32::MAX);
             }
         }
+    }
+
+    #[inline]
+    fn free_held(&mut self, kind: Kind) {
+        self.held -= 1;
+        self.commands[kind as usize].held -= 1;
     }
 
     fn count_unheard(&mut self, place: &Place) {
@@ -272,7 +293,11 @@ mod tests {
     fn serve(places: &mut Places, kind: Kind, millis: u64) {
         let place = places.take(kind, 1, false, at(millis));
         places.handle_answer(&place, at(millis + 1));
-        places.handle_tick(|| Room { longest: ALLOWED, few: 1.0, doubt: 1.0 }, TIMEOUT, at(millis + 1));
+        places.handle_tick(
+            || Room { longest: ALLOWED, few: 1.0, doubt: 1.0, is_certain: true },
+            TIMEOUT,
+            at(millis + 1),
+        );
     }
 
     /// A server that has answered a MAR, and then none of eight more, which the relay has abandoned.
@@ -296,6 +321,20 @@ mod tests {
             places.handle_late_answer(Kind::Mar, at(1000 * u64::from(second)));
             serve(&mut places, Kind::Uar, 1000 * u64::from(second) + 900);
         }
+    }
+
+    #[test]
+    fn a_slow_command_is_not_taken_for_one_that_is_never_answered() {
+        let mut places = Places::default();
+        let mut mars = [(); 8].map(|()| places.take(Kind::Mar, 1, false, at(10)));
+        let mut review_at = |millis| {
+            serve(&mut places, Kind::Uar, millis);
+            for mar in &mut mars {
+                places.review(mar, ALLOWED, at(millis + 1));
+            }
+            (places.taken(), places.is_ignored(Kind::Mar))
+        };
+        assert_eq!([review_at(300), review_at(600)], [(8, false), (0, true)]);
     }
 
     #[test]

@@ -74,6 +74,11 @@ impl Tally {
         mix(&mut self.late, other.late);
     }
 
+    /// The share that is left after this time of a bound that is not used. It takes several rounds to lose it.
+    pub fn fading(&self) -> f32 {
+        1.0 - self.time.min(0.3)
+    }
+
     pub fn latency(&self) -> f32 {
         self.classes.iter().map(|class| class.latency).sum()
     }

@@ -121,6 +121,11 @@ fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
         (50471, 10.0, Onset::Warm),
         // Its short queue keeps every answer prompt, and fails so many from the start that they seem to fail anyway.
         (40255, 50.0, Onset::Cold),
+        // It answers UARs from a cache, serves the newest MAR first, and slows down as the others pile up.
+        (60317, 50.0, Onset::Warm),
+        (28, 10.0, Onset::Cold),
+        // It starves requests, which look as if they were dropped.
+        (60516, 2.0, Onset::Warm),
     ];
     for (seed, times, onset) in cases {
         let (parts, servers) = Parts::random(seed);

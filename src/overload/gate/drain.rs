@@ -1,0 +1,74 @@
+//! Finding out for certain whether a server has dropped its late requests. It is sent nothing until it answers one of
+//! them, or falls silent. A wrong guess would bury them under new ones, and a server that slows down when crowded would
+//! never recover.
+
+use std::time::Duration;
+
+use crate::time::Time;
+
+/// Priority traffic goes on for this share of the server's longest latency, which mostly brings a late answer.
+const SPARED: f32 = 0.3;
+/// A silence proves nothing if it is shorter. Other instances need this long to make way, too.
+const LEAST_SILENCE: Duration = Duration::from_millis(25);
+/// The proof is good for so long, which keeps its cost negligible.
+const VALID: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Drain {
+    #[default]
+    Off,
+    /// This traffic is held back, since then.
+    Ordinary(Time),
+    All(Time),
+    Proven(Time),
+}
+
+impl Drain {
+    #[inline]
+    pub fn admits(self, is_protected: bool) -> bool {
+        !self.is_on() || is_protected && matches!(self, Drain::Ordinary(_))
+    }
+
+    #[inline]
+    pub fn is_on(self) -> bool {
+        matches!(self, Drain::Ordinary(_) | Drain::All(_))
+    }
+
+    pub fn has_proof(self) -> bool {
+        matches!(self, Drain::Proven(_))
+    }
+
+    pub fn stop(&mut self) {
+        *self = if self.is_on() { Drain::Off } else { *self };
+    }
+
+    /// Call it at each tick while the requests seem to be dropped, and until it is over. Returns whether they are.
+    pub fn confirms(&mut self, last_answer: Time, longest: Duration, now: Time) -> bool {
+        *self = match *self {
+            Drain::Off => Drain::Ordinary(now),
+            Drain::Proven(at) if now - at > VALID => Drain::Ordinary(now),
+            Drain::Ordinary(since) if now - since > longest.mul_f32(SPARED) => Drain::All(now),
+            Drain::All(since) if now - since.max(last_answer) > longest.max(LEAST_SILENCE) => Drain::Proven(now),
+            unchanged => unchanged,
+        };
+        self.has_proof()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_silence_is_proof_and_priority_traffic_is_held_back_last() {
+        let (mut drain, at) = (Drain::Off, |millis| Time::ZERO + Duration::from_millis(millis));
+        let mut tick = |last_answer, now| {
+            let is_proven = drain.confirms(at(last_answer), Duration::from_millis(100), at(now));
+            (drain.admits(false), drain.admits(true), is_proven)
+        };
+        assert_eq!([tick(0, 0), tick(20, 20)], [(false, true, false); 2]);
+        assert_eq!([tick(40, 40), tick(90, 150)], [(false, false, false); 2]);
+        assert_eq!([tick(90, 200), tick(9000, 9000)], [(true, true, true); 2]);
+        assert_eq!(tick(200_000, 200_000), (false, true, false));
+    }
+}
