@@ -13,4 +13,5 @@ mod reports;
 mod rewrite;
 mod rig;
 mod scene;
+mod seeds;
 mod turmoil;

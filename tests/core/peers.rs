@@ -9,7 +9,7 @@ use diagate::internals::wire::codes::{application, avp, command, result};
 use diagate::internals::wire::{Avps, Header, Writer, flags};
 
 use crate::rig;
-use crate::scene::{SUCCESS, Scene, code, host, plain, server};
+use crate::scene::{SUCCESS, Scene, code, host, one_server, plain, server};
 
 fn failover() -> Scene {
     let mut settings = rig::settings();
@@ -267,8 +267,7 @@ fn an_emergency_at_one_instance_covers_the_users_next_step_at_another() {
 
 #[test]
 fn a_full_server_gets_the_limit_of_the_instance_whose_name_sorts_first() {
-    let mut settings = rig::settings();
-    settings.pools[0].servers.truncate(1);
+    let mut settings = one_server();
     settings.instances = ["a", "z"].map(|name| ServerSettings { agent: true, ..server(name) }).into();
     let scene = &mut Scene::new(settings);
     // The server takes 10 ms for each request, and is offered twice that many.
@@ -297,8 +296,7 @@ fn a_full_server_gets_the_limit_of_the_instance_whose_name_sorts_first() {
 
 #[test]
 fn ordinary_traffic_waits_a_moment_while_another_instance_needs_room_for_priority_traffic() {
-    let mut settings = rig::settings();
-    settings.pools[0].servers.truncate(1);
+    let mut settings = one_server();
     settings.instances = vec![ServerSettings { agent: true, ..server("dra2") }];
     let scene = &mut Scene::new(settings);
     let emergency = |avps: &mut Writer| _ = avps.bytes(avp::PUBLIC_IDENTITY, "sip:alice@x").u32(avp::UAR_FLAGS, 1);

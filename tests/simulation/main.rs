@@ -10,6 +10,8 @@ mod links;
 mod order;
 mod random;
 mod reports;
+#[path = "../core/seeds.rs"]
+mod seeds;
 mod setup;
 mod storm;
 mod wire;

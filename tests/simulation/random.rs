@@ -1,6 +1,4 @@
-//! Random networks with random faults. `DIAGATE_SEED=n` replays one; `DIAGATE_SEEDS=n` sets how many are run.
-
-use std::panic::catch_unwind;
+//! Random networks with random faults.
 
 use diagate::internals::relay::Resend;
 use diagate::internals::relay::snapshot::{ServerState, WorkerSnapshot};
@@ -12,7 +10,8 @@ use diagate::internals::wire::codes::{application, command};
 use diagate::internals::wire::{Header, Writer};
 use fastrand::Rng;
 
-use crate::setup::{Setup, from_environment, load, seconds};
+use crate::seeds::{for_each_seed, replayed};
+use crate::setup::{Setup, load, seconds};
 use crate::world::{Condition, World};
 
 const SEEDS: u64 = 2000;
@@ -200,12 +199,10 @@ fn simulate(seed: u64, narrate: bool) -> String {
 
 #[test]
 fn every_request_gets_one_answer_and_all_state_is_freed() {
-    if let Some(seed) = from_environment("DIAGATE_SEED") {
-        return println!("{}", simulate(seed, true));
+    match replayed() {
+        Some(seed) => println!("{}", simulate(seed, true)),
+        None => for_each_seed(SEEDS, |seed| drop(simulate(seed, false))),
     }
-    let seeds = 0..from_environment("DIAGATE_SEEDS").unwrap_or(SEEDS);
-    let failed: Vec<u64> = seeds.filter(|&seed| catch_unwind(|| simulate(seed, false)).is_err()).take(10).collect();
-    assert!(failed.is_empty(), "replay each of {failed:?} with DIAGATE_SEED=n cargo test --test simulation random::");
 }
 
 #[test]

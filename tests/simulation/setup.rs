@@ -59,7 +59,7 @@ impl Setup {
             loads,
             table: None,
             step: Duration::from_micros(250),
-            seed: from_environment("DIAGATE_SEED").unwrap_or(1),
+            seed: crate::seeds::replayed().unwrap_or(1),
         }
     }
 }
@@ -111,8 +111,4 @@ pub fn completion_rate(intervals: &[Interval]) -> f64 {
 pub fn refused_share(intervals: &[Interval]) -> f64 {
     let sum = |field: fn(&load::Activity) -> u64| intervals.iter().map(|interval| interval.sum(field)).sum::<u64>();
     sum(|activity| activity.refused) as f64 / sum(load::Activity::requests) as f64
-}
-
-pub fn from_environment(name: &str) -> Option<u64> {
-    std::env::var(name).ok().map(|value| value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }

@@ -1,10 +1,9 @@
 //! Random reports, redirects, errors, reloads and shutdowns in one realm, beside a sound pool in another. Every request
-//! is followed to every server that it reaches. `DIAGATE_SEED=n` replays one seed; `DIAGATE_SEEDS=n` runs so many.
+//! is followed to every server that it reaches.
 
 mod obedience;
 
 use std::collections::HashMap;
-use std::panic::catch_unwind;
 use std::time::Duration;
 
 use diagate::internals::relay::stats::ServerEvent;
@@ -18,6 +17,7 @@ use fastrand::Rng;
 use self::obedience::{Obedience, offer_as};
 use crate::rig;
 use crate::scene::{Report, SUCCESS, Scene, WEST, code, host, offer, server};
+use crate::seeds::for_each_seed;
 
 const TROUBLED: [&str; 3] = ["hss1", "hss2", "slf"];
 const SOUND: [&str; 2] = ["west1", "west2"];
@@ -293,13 +293,6 @@ fn simulate(seed: u64) {
     traffic(run);
     run.run_for(10.0, |_| {});
     assert!(run.scene.is_finished() && run.fates.values().all(|fate| fate.result.is_some()), "a request got no answer");
-}
-
-fn for_each_seed(count: u64, check: fn(u64)) {
-    let number = |name| std::env::var(name).ok().map(|value: String| value.parse::<u64>().expect("a number"));
-    let seeds = number("DIAGATE_SEED").map_or(0..number("DIAGATE_SEEDS").unwrap_or(count), |seed| seed..seed + 1);
-    let failed: Vec<u64> = seeds.filter(|&seed| catch_unwind(|| check(seed)).is_err()).take(10).collect();
-    assert!(failed.is_empty(), "replay each of {failed:?} with DIAGATE_SEED=n cargo test --test core turmoil");
 }
 
 #[test]

@@ -10,7 +10,7 @@ use diagate::internals::sim::hss::{Parts, Preset};
 
 use self::kind::Kind;
 use self::survey::{STORMS, Survey};
-use crate::setup::from_environment;
+use crate::seeds::from_environment;
 
 #[test]
 fn every_preset_holds_in_storms_and_comes_to_no_harm_below_capacity() {
