@@ -90,8 +90,7 @@ lint: build-packages python
 	shellcheck $(SCRIPTS)
 	$(PYTHON) -m ruff format --config tools/pyproject.toml --check .
 	$(PYTHON) -m ruff check --config tools/pyproject.toml .
-	$(PYTHON) -m mypy --config-file tools/pyproject.toml tools tests benches grafana/source
-	$(PYTHON) -m mypy --config-file tools/pyproject.toml tools packaging  # apart, since it has a conftest too
+	$(PYTHON) -m mypy --config-file tools/pyproject.toml tools tests benches packaging grafana/source
 	cargo clippy --locked -- -D warnings  # alone, since the tests' `internals` feature hides dead code
 	cargo clippy --locked --all-targets --test sctp -- -D warnings
 	cargo clippy --locked --all-targets --no-default-features -- -D warnings

@@ -1,25 +1,11 @@
-"""Fixtures for the tests of the packages. `make packages` runs them as root, in namespaces of their own."""
+"""The container image, which takes a while to build."""
 
-import os
 from collections.abc import Iterator
-from pathlib import Path
 
 import pytest
 
 from harness.lab import Lab
 from image import Image
-
-
-def pytest_sessionstart() -> None:
-    if "DIAGATE_ISOLATED" not in os.environ:
-        pytest.exit("these tests mount file systems and bind ports: run them with `make packages`", returncode=2)
-
-
-@pytest.fixture
-def lab(tmp_path: Path) -> Iterator[Lab]:
-    with Lab(tmp_path) as lab:
-        yield lab
-        lab.print_logs()
 
 
 @pytest.fixture(scope="session")
