@@ -61,6 +61,13 @@ def test_lintian_has_no_error_or_warning(lab: Lab) -> None:
     assert lab.run("lintian", "--fail-on", "error,warning", PACKAGE, seconds=300) == ""
 
 
+def test_no_link_of_the_manual_is_dead(lab: Lab) -> None:
+    lab.run("dpkg-deb", "--extract", PACKAGE, "files")
+    pages = (lab.folder / "files/usr/share/doc/diagate").rglob("*.md")
+    targets = [page.parent / link for page in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+    assert len(targets) > 100 and [target for target in targets if not target.exists()] == []
+
+
 def test_it_installs_without_starting_and_then_works_as_its_own_user(machine: Machine) -> None:
     machine.install(PACKAGE)
 
