@@ -189,7 +189,7 @@ impl Limit {
         )
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn admits(&mut self, places: &Places, is_protected: bool) -> bool {
         if self.withheld + 0.5 < self.places.saturating_sub(places.taken()) as f32
             && (is_protected || !self.is_untried || self.reach.admits(places))
@@ -219,6 +219,7 @@ impl Limit {
     }
 
     /// Whether priority traffic may exceed the limit.
+    #[inline(never)]
     fn has_reserve(&self, places: &Places) -> bool {
         let (taken, limit) = (places.taken() as f32, self.places as f32);
         let in_progress = places.in_progress() as f32;

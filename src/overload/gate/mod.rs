@@ -190,7 +190,7 @@ impl Gate {
     }
 
     /// Whether a new request would go out at once. If the limit says no, it takes note.
-    #[inline]
+    #[inline(always)]
     pub fn has_room(&mut self, now: Time) -> bool {
         self.admits(false, now) && self.is_idle()
     }
@@ -413,7 +413,7 @@ impl Gate {
         self.settings.max_pending.min(if self.settings.adaptive { self.limit.places() } else { u32::MAX })
     }
 
-    #[inline]
+    #[inline(always)]
     fn admits(&mut self, is_protected: bool, now: Time) -> bool {
         (!self.settings.adaptive || self.limit.admits(&self.places, is_protected) || self.needs_scout(now))
             && self.way.is_open(is_protected, now)
@@ -423,7 +423,7 @@ impl Gate {
     }
 
     /// One more request shows whether the server is slow with all that it has, or has dropped them.
-    #[inline]
+    #[inline(never)]
     fn needs_scout(&self, now: Time) -> bool {
         let baseline = self.limit.baseline();
         let wait = if self.places.late().often_vanish() { 2.0 * baseline.p99 } else { baseline.allowed() };

@@ -117,7 +117,7 @@ impl Server {
     }
 
     /// Whether a new request would go out at once.
-    #[inline]
+    #[inline(always)]
     pub fn has_room(&mut self, connections: &Connections, now: Time) -> bool {
         self.writable(connections).is_some() && self.gate.has_room(now)
     }
