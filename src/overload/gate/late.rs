@@ -65,8 +65,13 @@ impl Late {
         self.vanishing > MOSTLY
     }
 
+    /// Whether a request that is overtaken counts as dropped at once.
+    pub fn surely_vanish(&self) -> bool {
+        self.mostly_vanish() && self.drain.has_proof()
+    }
+
     pub fn add(&mut self, number: u32) {
-        if !(self.mostly_vanish() && self.drain.has_proof()) {
+        if !self.surely_vanish() {
             self.numbers.insert(number);
         }
     }

@@ -253,7 +253,9 @@ impl Places {
             let since = command.first_unheard.max(command.answered.1).max(self.pause.0);
             let has_stopped = command.unheard > 0 && self.answered.1 - since > timeout / 2;
             command.ignored = if has_stopped { IGNORED_RUN } else { command.ignored };
-            if has_stopped || now - command.last_unheard.1.max(command.answered.1) > timeout {
+            // Their own command may not be sent again for long, since they keep the limit full.
+            let are_dropped = self.late.surely_vanish() && self.answered.is_after(command.last_unheard.0);
+            if has_stopped || are_dropped || now - command.last_unheard.1.max(command.answered.1) > timeout {
                 self.free_unheard(kind, u32::MAX);
             }
         }
@@ -342,6 +344,18 @@ mod tests {
         let mut places = stuck();
         serve(&mut places, Kind::Mar, 700);
         assert_eq!(places.taken(), 0);
+    }
+
+    #[test]
+    fn an_answer_to_any_command_frees_them_if_the_server_is_known_to_drop_requests() {
+        let mut places = stuck();
+        (100..110).for_each(|number| places.late.add(number));
+        let room = || Room { longest: ALLOWED, few: 1.0, doubt: 1.0, is_certain: false };
+        for millis in (610..900).step_by(10) {
+            assert!(places.taken() >= 8 || places.late.surely_vanish());
+            places.handle_tick(room, TIMEOUT, at(millis));
+        }
+        assert_eq!((places.taken(), places.is_ignored(Kind::Mar)), (0, false));
     }
 
     #[test]
