@@ -155,6 +155,7 @@ fn a_reader_that_stalls_loses_copies_and_is_told_and_traffic_goes_on() {
     let (relay, mut cscf, hss) = one_server("", "");
     let _hss = hss.serve();
     let mut reader = std::net::TcpStream::connect(relay.admin).unwrap();
+    reader.set_read_timeout(Some(PATIENCE)).unwrap();
     write!(reader, "GET /capture?seconds=3600 HTTP/1.0\r\nAuthorization: Bearer {TOKEN}\r\n\r\n").unwrap();
     relay.process.logged("capturing messages");
     let large = Message::cx(UAR, "alice").set((0, 25), vec![b'x'; 100_000]);
@@ -164,14 +165,16 @@ fn a_reader_that_stalls_loses_copies_and_is_told_and_traffic_goes_on() {
     let mut reader = std::io::BufReader::new(reader);
     std::io::BufRead::lines(&mut reader).find(|line| line.as_ref().unwrap().is_empty());
     let mut blocks = pcap_file::pcapng::PcapNgReader::new(reader).unwrap();
-    let mut messages = 0;
-    let dropped = loop {
+    // A transaction is four messages. Drops may be told in several counts, each from the start.
+    let (mut messages, mut dropped) = (0, 0);
+    while messages + dropped < 4 * 300 {
         match blocks.next_block().unwrap().unwrap().0 {
-            Block::InterfaceStatistics(block) if let IsbIfDrop(count) = block.options[0] => break count,
-            _ => messages += 1,
+            Block::InterfaceStatistics(block) if let IsbIfDrop(count) = block.options[0] => dropped = count,
+            Block::EnhancedPacket(_) => messages += 1,
+            _ => {}
         }
-    };
-    assert!(dropped > 100 && messages < 1100, "{messages} messages, {dropped} dropped");
+    }
+    assert!(dropped > 100 && messages + dropped == 4 * 300, "{messages} messages, {dropped} dropped");
 }
 
 #[test]
