@@ -111,10 +111,14 @@ impl Kind {
                     tried.push((cap, with_cap(cap, brief, self.seed)));
                 }
             }
-            tried.iter().copied().max_by(|a, b| a.1.total_cmp(&b.1)).unwrap().0
+            tried.iter().copied().max_by(|a, b| a.1.total_cmp(&b.1)).unwrap()
         };
-        let rough = best_of(&mut [1.0, 1.4, 2.0, 4.0, 10.0, 25.0].into_iter().map(|factor| factor * least));
-        let best = best_of(&mut [0.8, 1.2].into_iter().map(|factor| factor * f64::from(rough)));
+        let (mut rough, rate) = best_of(&mut [1.0, 1.4, 2.0, 4.0, 10.0, 25.0].into_iter().map(|factor| factor * least));
+        if rate == 0.0 {
+            // All of those overflow a short queue when the answers come in batches.
+            (rough, _) = best_of(&mut (1..8).map(|halvings| least / f64::from(1 << halvings)));
+        }
+        let (best, _) = best_of(&mut [0.8, 1.2].into_iter().map(|factor| factor * f64::from(rough)));
         (best, with_cap(best, self.duration(), !self.seed))
     }
 
