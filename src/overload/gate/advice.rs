@@ -41,6 +41,8 @@ const MOST_DELAY: f32 = 0.25;
 /// Failures or late requests hold a limit if a somewhat higher one would have these shares of them.
 const MANY_FAILED: f32 = 0.08;
 const MANY_LATE: f32 = 0.02;
+/// Until requests are refused, this share of late ones is no reason to risk idle threads. Heavy tails make them common.
+const BEARABLY_LATE: f32 = 0.15;
 /// A server has room while it turns this share of a higher limit into answers.
 const ROOM_SLOPE: f32 = 0.85;
 
@@ -89,7 +91,11 @@ impl Advice {
 
         // A climb has overshot if anything, so the first stint goes no higher.
         let most = if curve.tried() == 0 { size } else { MOST_RISE * size + 0.5 };
-        let is_troubled = adviser.troubles(RUNG * size).0 > MANY_FAILED || gauge.has_late_requests();
+        let is_too_late = match gauge.strain {
+            Strain::Refusing => gauge.has_late_requests(),
+            Strain::Calm | Strain::Outrun => gauge.recent.late > BEARABLY_LATE * gauge.recent.answers,
+        };
+        let is_troubled = adviser.troubles(RUNG * size).0 > MANY_FAILED || is_too_late;
         let least = if is_troubled { 1.0 } else { gauge.least().clamp(1.0, 2.0 * size) };
         let size = size.max(least);
         let lower = |size: &f32| Some((size / RUNG).round().min(size - 1.0)).filter(|&next| next >= least);
@@ -104,7 +110,7 @@ impl Advice {
         let noise = curve.variance_of(stint * gauge.rate(), stint, gauge);
         let may_try = |choice: &&Choice| match tries_higher {
             true => choice.size > best.size && choice.delay < MOST_DELAY.max(MOST_RISE * best.delay),
-            false => choice.size < best.size,
+            false => choice.size < best.size && choice.size >= gauge.least(),
         };
         let trials =
             others.iter().chain([&present]).filter(may_try).map(|trial| (adviser.prospect(trial, best, noise), trial));

@@ -153,6 +153,11 @@ impl Baseline {
         self.sent[kind as usize] < FIRST && self.costs[Class::new(kind, true).index()].mean < QUICK
     }
 
+    /// Whether the class has a cost that a further answer can be judged by.
+    pub fn knows(&self, class: Class) -> bool {
+        self.costs[class.index()].weight >= ANYHOW
+    }
+
     /// Whether costs no longer follow the crowd.
     pub fn is_settled(&self) -> bool {
         self.sent.iter().map(|&count| u32::from(count)).sum::<u32>() >= 4 * u32::from(FIRST)

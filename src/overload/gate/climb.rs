@@ -17,29 +17,42 @@ const RISING: f32 = 0.5;
 /// A server that fails requests may never answer slowly. It is full if the limit has not grown for so many periods.
 const STALLED: f32 = 3.0;
 
+/// A limit that prompt answers have raised by this factor is not level.
+const GROWTH: f32 = 1.4;
+
 #[derive(Debug)]
 pub struct Climb {
     latency: f32,
-    cost: f32,
+    prompt: f32,
     /// The limit stays between these. The first has proved its worth.
     floor: f32,
     ceiling: f32,
-    /// For how many seconds the limit has bound without growing.
+    /// For how many seconds the limit has bound without growing, and what it was at first.
     level: f32,
+    level_size: f32,
     /// Whether the server has been keeping up, so that the limit may soon be much higher.
     pub is_rising: bool,
 }
 
 impl Climb {
     pub fn from(floor: f32) -> Climb {
-        Climb { latency: 0.0, cost: 0.0, floor, ceiling: LEAD * floor, level: 0.0, is_rising: true }
+        Climb {
+            latency: 0.0,
+            prompt: 0.0,
+            floor,
+            ceiling: LEAD * floor,
+            level: 0.0,
+            level_size: floor,
+            is_rising: true,
+        }
     }
 
-    /// Whether this answer earns one more place, which doubles the limit in each latency.
+    /// Whether this answer earns one more place, which doubles the limit in each latency. `prompt` is the most that it
+    /// would take without a queue.
     #[inline]
-    pub fn earns_place(&mut self, latency: f32, cost: f32, pending: u32, size: f32) -> bool {
-        (self.latency, self.cost) = (SMOOTHING * self.latency + latency, SMOOTHING * self.cost + cost);
-        self.latency < UNSTRETCHED * self.cost && size < self.ceiling && 2.5 * pending as f32 > size
+    pub fn earns_place(&mut self, latency: f32, prompt: f32, pending: u32, size: f32) -> bool {
+        (self.latency, self.prompt) = (SMOOTHING * self.latency + latency, SMOOTHING * self.prompt + prompt);
+        self.latency < self.prompt && size < self.ceiling && 2.5 * pending as f32 > size
     }
 
     /// Moves the limit toward the target. Returns whether it has arrived, and the server is full.
@@ -66,8 +79,11 @@ impl Climb {
         {
             *size = size.min((1.1 * target).max(1.2 * delivered).max(*size / 2.0).max(self.floor));
         }
+        if self.level == 0.0 || *size > GROWTH * self.level_size + 1.0 && keeps_up {
+            (self.level, self.level_size) = (0.0, *size);
+        }
         self.level += round.tally.time;
-        let is_full = is_troubled || gauge.stretch() > UNSTRETCHED || !keeps_up && recent.late > 0.0;
+        let is_full = is_troubled || gauge.stretch() > gauge.unstretched() || !keeps_up && recent.late > 0.0;
         let is_stalled = recent.failed > 0.0 && self.level > STALLED * gauge.period();
         let is_sure = (is_full || is_stalled) && recent.answers >= PERIOD_ANSWERS;
         self.is_rising = !is_sure || self.level < RISING * gauge.period();

@@ -12,6 +12,8 @@ const SPARED: f32 = 0.3;
 const LEAST_SILENCE: Duration = Duration::from_millis(25);
 /// The proof is good for so long, which keeps its cost negligible.
 const VALID: Duration = Duration::from_secs(120);
+/// One that is in doubt is repeated after so many times what it takes.
+const REPEAT: u32 = 15;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Drain {
@@ -38,6 +40,15 @@ impl Drain {
         matches!(self, Drain::Proven(_))
     }
 
+    pub fn is_stale(self, now: Time) -> bool {
+        matches!(self, Drain::Proven(at) if now - at > VALID)
+    }
+
+    /// Whether a second proof would cost little of the server's time.
+    pub fn may_repeat(self, longest: Duration, now: Time) -> bool {
+        matches!(self, Drain::Proven(at) if now - at > REPEAT * longest.max(LEAST_SILENCE))
+    }
+
     pub fn stop(&mut self) {
         *self = if self.is_on() { Drain::Off } else { *self };
     }
@@ -46,7 +57,6 @@ impl Drain {
     pub fn confirms(&mut self, last_answer: Time, longest: Duration, now: Time) -> bool {
         *self = match *self {
             Drain::Off => Drain::Ordinary(now),
-            Drain::Proven(at) if now - at > VALID => Drain::Ordinary(now),
             Drain::Ordinary(since) if now - since > longest.mul_f32(SPARED) => Drain::All(now),
             Drain::All(since) if now - since.max(last_answer) > longest.max(LEAST_SILENCE) => Drain::Proven(now),
             unchanged => unchanged,
@@ -69,6 +79,6 @@ mod tests {
         assert_eq!([tick(0, 0), tick(20, 20)], [(false, true, false); 2]);
         assert_eq!([tick(40, 40), tick(90, 150)], [(false, false, false); 2]);
         assert_eq!([tick(90, 200), tick(9000, 9000)], [(true, true, true); 2]);
-        assert_eq!(tick(200_000, 200_000), (false, true, false));
+        assert_eq!([drain.is_stale(at(9000)), drain.is_stale(at(200_000))], [false, true]);
     }
 }

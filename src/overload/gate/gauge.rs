@@ -23,6 +23,8 @@ const RECENT_ANSWERS: f32 = 80.0;
 const FADING: f32 = 0.5;
 /// An answer within this many times its cost has not waited.
 pub const UNSTRETCHED: f32 = 1.07;
+/// Costs that rest on few answers may be too low by two errors. That is allowed for, up to this share.
+const MOST_LEEWAY: f32 = 0.18;
 /// Slowness is averaged over twice this many answers.
 const SLOWNESS_ANSWERS: f32 = 12.0;
 /// Where the server should have had room, answers may be this much slower and still teach its costs. With no more
@@ -78,6 +80,7 @@ pub struct Gauge {
     slowness_error: f32,
     /// The sum, over the round's answers, of what was pending when each was sent.
     crowds: f32,
+    leeway: f32,
 }
 
 /// A round that is over.
@@ -130,6 +133,7 @@ impl Gauge {
         mix.merge(1.0, &tally);
         self.baseline.summarise(&mix);
         self.slowness_error = self.baseline.slowness_error(2.0 * SLOWNESS_ANSWERS);
+        self.leeway = (2.0 * self.baseline.doubt()).min(MOST_LEEWAY);
         Round { crowd: std::mem::take(&mut self.crowds) / tally.answers, tally }
     }
 
@@ -161,6 +165,12 @@ impl Gauge {
     /// Answers per second.
     pub fn rate(&self) -> f32 {
         self.recent.answers / self.recent.time
+    }
+
+    /// Within this many times their cost, answers show no queue.
+    #[inline]
+    pub fn unstretched(&self) -> f32 {
+        UNSTRETCHED + self.leeway
     }
 
     pub fn stretch(&self) -> f32 {

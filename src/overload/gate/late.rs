@@ -12,6 +12,8 @@ const OFTEN: f32 = 0.4;
 const MOSTLY: f32 = 0.75;
 /// However busy the server seems, they count as dropped once none was answered for this many of its longest latencies.
 const WRITTEN_OFF: f32 = 3.0;
+/// More than any limit, so no more need be counted.
+const MOST_BURIED: u32 = 1 << 16;
 
 /// What a server's answers say of its room.
 #[derive(Clone, Copy, Debug)]
@@ -29,8 +31,10 @@ pub struct Room {
 #[derive(Debug, Default)]
 pub struct Late {
     numbers: BTreeSet<u32>,
-    /// Those that the relay no longer waits for. The server does not know that.
+    /// Those that the relay no longer waits for, or had written off. The server does not know that.
     abandoned: u32,
+    /// Those that count as dropped on the strength of the last proof.
+    written_off: u32,
     /// Since when the server has answered none of them.
     since: Time,
     /// Since when it has also had threads to spare on average, and the sum of those threads over the ticks.
@@ -73,6 +77,17 @@ impl Late {
     pub fn add(&mut self, number: u32) {
         if !self.surely_vanish() {
             self.numbers.insert(number);
+        } else {
+            self.written_off = self.written_off.saturating_add(1);
+        }
+    }
+
+    /// The server seems to drop more than it answers. If the proof was wrong, it is buried under all of those. So they
+    /// take their places again, until it answers them or there is new proof.
+    pub fn doubt(&mut self, longest: Duration, now: Time) {
+        if self.drain.may_repeat(longest, now) {
+            self.abandoned += std::mem::take(&mut self.written_off).min(MOST_BURIED);
+            self.drain = Drain::Ordinary(now);
         }
     }
 
@@ -85,7 +100,9 @@ impl Late {
     }
 
     pub fn handle_answer(&mut self, number: u32, now: Time) {
-        self.numbers.remove(&number);
+        if !self.numbers.remove(&number) {
+            self.abandoned = self.abandoned.saturating_sub(1);
+        }
         self.vanishing *= 7.0 / 8.0;
         self.wait_anew(now);
     }
@@ -99,6 +116,9 @@ impl Late {
 
     /// `held` counts the requests that are not late.
     pub fn handle_tick(&mut self, held: u32, last_answer: Time, room: impl FnOnce() -> Room, now: Time) {
+        if self.drain.is_stale(now) {
+            (self.drain, self.written_off) = (Drain::Off, 0);
+        }
         if self.places() == 0 {
             return self.wait_anew(now);
         }
@@ -110,6 +130,9 @@ impl Late {
         let seem_dropped = now - self.spare_since > longest || now - self.since > longest.mul_f32(WRITTEN_OFF * doubt);
         if (seem_dropped || self.drain.is_on()) && (is_certain || self.drain.confirms(last_answer, longest, now)) {
             self.vanishing = 1.0 - (1.0 - self.vanishing) * 0.75f32.powi(self.places() as i32);
+            if self.drain.has_proof() {
+                self.written_off = self.written_off.saturating_add(self.places());
+            }
             self.numbers.clear();
             self.abandoned = 0;
             self.drain.stop();
@@ -137,6 +160,48 @@ mod tests {
             late.places() == 0
         });
         1 + last.unwrap()
+    }
+
+    fn at(millis: u64) -> Time {
+        Time::ZERO + Duration::from_millis(millis)
+    }
+
+    /// Ticks over these milliseconds, in which the server is silent.
+    fn stay_silent(late: &mut Late, millis: std::ops::Range<u64>) {
+        let room = || Room { longest: Duration::from_millis(10), few: 10.0, doubt: 1.0, is_certain: false };
+        millis.step_by(10).for_each(|now| late.handle_tick(0, Time::ZERO, room, at(now)));
+    }
+
+    /// A server that has been shown to drop requests, and seems to have dropped 100.
+    fn proven() -> Late {
+        let mut late = Late::default();
+        (0..10).for_each(|number| late.add(number));
+        stay_silent(&mut late, 0..100);
+        (10..100).for_each(|number| late.add(number));
+        assert!(late.surely_vanish() && late.places() == 0);
+        late
+    }
+
+    #[test]
+    fn a_doubted_proof_gives_the_places_back_until_there_is_another() {
+        let late = &mut proven();
+        let mut places_after_doubt = |millis| {
+            late.doubt(Duration::from_millis(10), at(millis));
+            late.places()
+        };
+        assert_eq!([places_after_doubt(200), places_after_doubt(1000)], [0, 100]);
+        late.handle_answer(99, at(1001));
+        assert_eq!(late.places(), 99);
+        stay_silent(late, 1010..1200);
+        assert!(late.surely_vanish() && late.places() == 0);
+    }
+
+    #[test]
+    fn a_proof_runs_out_although_no_place_is_held() {
+        let late = &mut proven();
+        stay_silent(late, 200_000..200_010);
+        late.add(100);
+        assert_eq!(late.places(), 1);
     }
 
     #[test]

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::baseline::{Baseline, PROMISE};
 use super::climb::Climb;
 use super::curve::Curve;
-use super::gauge::{Gauge, Round, Strain, UNSTRETCHED};
+use super::gauge::{Gauge, Round, Strain};
 use super::late::Room;
 use super::pace::Pace;
 use super::places::Places;
@@ -38,8 +38,12 @@ const RESERVE: f32 = 1.25;
 const STALE: f32 = 0.2;
 /// A limit that has left the server idle rises by this factor.
 const DRY: f32 = 1.5;
-/// That overrules the curve only if the answers were read after so many times their cost.
+/// That overrules the curve only if the answers were read after so many times their cost, or else took this long. A
+/// quick server's often come together by chance.
 const READ_LATE: f32 = 4.0;
+const BATCH: f32 = 0.005;
+/// A server with more late requests than this for each answer does not merely have a short queue.
+const JAMMED: f32 = 1.5;
 /// A limit that one step's reach keeps from being used is cut to this many times what is pending.
 const UNUSED: f32 = 1.3;
 /// Other commands had earned that limit, if the server now delivers less than this share of what it did.
@@ -52,6 +56,8 @@ const LONGEST_TICK: f32 = 0.05;
 const STEADY: f32 = 0.5;
 /// Costs are learnt anew, and the limit climbs again, if they are too low by this logarithm. The server has moved.
 const MOVED: f32 = 0.9;
+/// The answers may be this much slower still.
+const EXPLAINED: f32 = 1.6;
 /// A climb starts afresh once the limit has not bound steadily for the first, and a stint ends after the second.
 const LULL: Duration = Duration::from_millis(200);
 const EASE: Duration = Duration::from_secs(1);
@@ -96,7 +102,7 @@ pub struct Limit {
     room: u32,
     demand: Demand,
     pace: Pace,
-    /// It applies until a limit has been held for a stint.
+    /// It applies until a limit has been held for a stint, and in any later climb.
     reach: Reach,
     is_untried: bool,
     last_tick: Time,
@@ -150,6 +156,20 @@ impl Limit {
         &self.gauge.baseline
     }
 
+    #[inline]
+    pub fn overflows(&self, places: &Places) -> bool {
+        self.gauge.overflows(places.late().often_vanish())
+    }
+
+    /// Whether so many pending are clearly more than the server usually works on.
+    pub fn is_crowd(&self, pending: u32) -> bool {
+        pending > self.room + self.room.isqrt()
+    }
+
+    pub fn is_jammed(&self) -> bool {
+        self.gauge.recent.late > JAMMED * self.gauge.recent.answers
+    }
+
     pub fn signs_of_room(&self) -> Room {
         self.gauge.signs_of_room()
     }
@@ -176,8 +196,14 @@ impl Limit {
 
     /// Whether the server has yet to be found full.
     #[inline]
-    pub fn is_climbing(&self) -> bool {
+    fn is_climbing(&self) -> bool {
         matches!(self.phase, Phase::Climbing(_))
+    }
+
+    /// Whether the limit is on its way up, if only stint by stint.
+    #[inline]
+    pub fn may_rise(&self) -> bool {
+        matches!(self.phase, Phase::Climbing(_) | Phase::Holding(Stint { had_room: true, .. }))
     }
 
     /// Whether the server may soon be sent much more.
@@ -205,7 +231,7 @@ impl Limit {
     #[inline]
     pub fn is_due(&mut self, places: &Places, now: Time) -> bool {
         // A server that has nothing may be much quicker than the latency that set the pace.
-        if places.taken() == 0 || !self.gauge.overflows(places.late().often_vanish()) {
+        if places.taken() == 0 || !self.overflows(places) {
             self.pace = Pace::default();
         }
         let is_due = self.pace.is_due(now);
@@ -281,8 +307,11 @@ impl Limit {
         }
         let gap = now.nanos_since(std::mem::replace(&mut self.last_answer, now)) as f32 * 1e-9;
         self.together = if gap > 0.0 { 1 } else { self.together + 1 };
-        // The second has starved under an earlier limit.
-        if is_excused && !place.is_early || place.is_late() && place.sent < self.switched {
+        let class = Class::new(place.kind, outcome == Outcome::Success);
+        // A slow command's first answer looks like a pause. The second has starved under an earlier limit.
+        if is_excused && (!place.is_early || self.baseline().knows(class))
+            || place.is_late() && place.sent < self.switched
+        {
             return;
         }
         // A round holds all answers of one moment.
@@ -290,33 +319,39 @@ impl Limit {
             self.end_round(now);
         }
         self.gauge.round.time += gap;
-        let class = Class::new(place.kind, outcome == Outcome::Success);
         let cost = self.gauge.count(class, latency, place.pending, place.had_room || place.is_early);
         if place.is_early {
             self.gauge.baseline.summarise(&self.gauge.round);
         }
         if place.is_held() {
             self.gauge.usual_latency += (latency - self.gauge.usual_latency) / 16.0;
-            if latency < UNSTRETCHED * cost {
+            let prompt = self.gauge.unstretched() * cost;
+            if latency < prompt {
                 self.reach.handle_prompt(place.kind, &self.gauge);
             }
             if let Phase::Climbing(climb) = &mut self.phase
                 && (self.demand.has_bound || self.demand.is_pressed)
-                && climb.earns_place(latency, cost, place.pending, self.size)
+                && climb.earns_place(latency, prompt, place.pending, self.size)
             {
                 (self.size, self.places) = (self.size + 1.0, self.places + 1);
             }
         }
     }
 
-    /// The server has answered all that it had, while others wait. If it did so at once and soon, it has been idle,
-    /// and what looks like a queue in it is the time that a busy relay takes to read the answers.
-    pub fn handle_dry(&mut self, sent: Time, now: Time) {
-        let least = if self.is_climbing() { 0.0 } else { READ_LATE * self.baseline().slowest };
-        if (least..PROMISE).contains(&(now - sent).as_secs_f32())
-            && self.together >= self.places.max(2)
-            && self.withheld < 0.5
-        {
+    /// The server has answered all that it had, while others wait. If it did so at once and soon, it has been idle. What
+    /// looks like a queue in it is then the wait for its next batch, or for a busy relay to read the answers.
+    pub fn handle_dry(&mut self, last: &Place, now: Time) {
+        let least = match READ_LATE * self.baseline().slowest {
+            _ if self.is_climbing() => 0.0,
+            late if self.gauge.overflows(true) => late,
+            late => late.min(BATCH),
+        };
+        let is_soon = (least..PROMISE.max(self.baseline().allowed())).contains(&(now - last.sent).as_secs_f32());
+        if !is_soon || self.together < last.pending.max(2) || self.withheld >= 0.5 {
+            return;
+        }
+        self.reach.handle_dry(DRY, &self.gauge);
+        if self.together >= self.places {
             self.size = (DRY * self.places as f32).round();
             self.places = self.size as u32;
             // A new climb would ignore what the curve has shown.
@@ -363,7 +398,7 @@ impl Limit {
         }
     }
 
-    fn is_binding(&self, now: Time) -> bool {
+    pub fn is_binding(&self, now: Time) -> bool {
         self.demand.has_bound || now < self.demand.last_bound + FOLLOWING
     }
 
@@ -374,8 +409,10 @@ impl Limit {
         let is_steady = has_bound && at_limit as f32 >= STEADY * sent as f32;
         demand.last_bound = if has_bound { now } else { demand.last_bound };
         demand.last_steady = if is_steady { now } else { demand.last_steady };
-        if self.reach.end_round(&round.tally, &self.gauge) && UNUSED * round.crowd < self.size {
-            self.cut_to_use(&round);
+        // Where requests go out in clumps, the crowd is only half of what was pending.
+        let used = self.reach.end_round(&round.tally, &self.gauge).map(|pending| round.crowd.max(pending as f32));
+        if let Some(size) = used.map(|used| UNUSED * used).filter(|&size| size < self.size) {
+            self.cut_to(size, &round);
         }
         if self.is_settling {
             // Requests are known to be late only after a while.
@@ -391,17 +428,17 @@ impl Limit {
         if self.places != before && !self.is_climbing() {
             (self.switched, self.is_settling) = (now, true);
         }
-        self.room = ((ROOM * self.gauge.delivered() + 0.3) as u32).max(1);
-        self.is_untried = self.curve.tried() == 0;
+        // Costs that include waiting make the server seem larger.
+        self.room = ((ROOM * self.gauge.delivered() * self.baseline().ease.min(1.0) + 0.3) as u32).max(1);
+        self.is_untried = self.curve.tried() == 0 || self.is_climbing();
     }
 
     /// Fewer than the new limit are pending, so there is nothing to settle.
-    fn cut_to_use(&mut self, round: &Round) {
+    fn cut_to(&mut self, size: f32, round: &Round) {
         if self.gauge.baseline.delivered(&round.tally) < UNEARNED * self.gauge.delivered() {
             self.curve.forget();
             self.gauge.forget(KEPT_AFTER_FALL);
         }
-        let size = UNUSED * round.crowd;
         (self.size, self.places) = (size, size.round() as u32);
         match &mut self.phase {
             Phase::Climbing(climb) => *climb = Climb::from(size),
@@ -476,15 +513,22 @@ impl Limit {
     fn begin_stint(&mut self, is_hasty: bool, now: Time) {
         let (gauge, curve) = (&mut self.gauge, &mut self.curve);
         gauge.failing = gauge.failing.min(curve.most_failing());
+        let before = self.size;
         let (stint, advice) = Stint::next(curve, gauge, self.size.round().max(1.0), is_hasty, now);
         (self.size, self.bound, gauge.baseline.ease) = (advice.best, advice.bound, (-advice.excess).exp());
         let has_moved =
             advice.excess < -MOVED && advice.had_room && advice.bound != Bound::Failures && curve.tried() > 1;
         self.phase = match &self.phase {
-            Phase::Holding(last) if has_moved => {
+            // Room explains only so much of a delay. The rest is a queue, perhaps of a sibling's requests.
+            Phase::Holding(last)
+                if has_moved && gauge.baseline.stretch(&last.tally) < EXPLAINED * gauge.baseline.ease =>
+            {
                 gauge.renew_costs(last.tally, last.size);
                 curve.forget();
                 Phase::Climbing(Climb::from(self.size))
+            }
+            Phase::Holding(last) if last.shows_ample_room(before, &advice, curve, gauge) => {
+                Phase::Climbing(Climb::from(last.size))
             }
             _ => Phase::Holding(stint),
         };

@@ -23,14 +23,14 @@ mod way;
 use std::time::Duration;
 
 pub use places::Place;
-pub use queue::Applicant;
+pub use queue::{Applicant, Dismissal};
 pub use storm::Pressure;
 
 use self::gauge::Strain;
 use self::late::Room;
 use self::limit::Limit;
 use self::places::Places;
-use self::queue::Queue;
+use self::queue::{Foresight, Queue};
 use self::storm::{STORM_WAIT, Storm};
 use self::way::Way;
 use super::Pacer;
@@ -46,6 +46,11 @@ const RARE: f32 = 0.01;
 /// A server's rate may be about to fall, and a queued request cannot move to a sibling. So for priority traffic a wait
 /// in the relay counts this many times.
 const QUEUED: f32 = 3.0;
+/// While the limit doubles, only the last moments say how fast the queue will move.
+const GROWING_WINDOW: Duration = Duration::from_millis(500);
+const GROWING_LATENCIES: u32 = 4;
+/// Time enough for the priority requests that were dropped together to be sent one by one.
+const LEVEL_LATENCIES: u32 = 2;
 /// A request takes a few hundred bytes, so this is about what `max_buffered` allows too.
 const MAX_QUEUED: usize = 1 << 16;
 
@@ -112,6 +117,24 @@ pub struct Wishes {
     pub wants_room: bool,
 }
 
+/// What the servers of a pool must know of each other.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Siblings {
+    /// The highest on any of them.
+    pub pressure: Pressure,
+    /// Whether one is being left to drain. It cannot while the others keep a database that they share busy.
+    is_draining: bool,
+}
+
+impl Siblings {
+    pub fn of<'a>(gates: impl Iterator<Item = &'a Gate>, now: Time) -> Siblings {
+        gates.fold(Siblings::default(), |all, gate| Siblings {
+            pressure: all.pressure.max(gate.storm.pressure(now)),
+            is_draining: all.is_draining || gate.places.late().drain().is_on(),
+        })
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Status {
     pub limit: u32,
@@ -133,12 +156,14 @@ pub struct Gate {
     way: Way,
     storm: Storm,
     capacity: Option<f64>,
+    pool_drains: bool,
 }
 
 impl Gate {
     pub fn new(settings: Settings) -> Gate {
-        let (limit, places, queue, way, storm, capacity) = Default::default();
-        Gate { settings, limit, places, queue, pacer: settings.max_rate.map(Pacer::new), way, storm, capacity }
+        let (limit, places, queue, way, storm, capacity, pool_drains) = Default::default();
+        let pacer = settings.max_rate.map(Pacer::new);
+        Gate { settings, limit, places, queue, pacer, way, storm, capacity, pool_drains }
     }
 
     pub fn configure(&mut self, settings: Settings) {
@@ -177,11 +202,6 @@ impl Gate {
     /// Whether answers are awaited.
     pub fn is_busy(&self) -> bool {
         self.places.taken() > 0
-    }
-
-    #[inline]
-    pub fn pressure(&self, now: Time) -> Pressure {
-        self.storm.pressure(now)
     }
 
     #[inline]
@@ -295,11 +315,13 @@ impl Gate {
             self.way.open();
         } else if place.is_protected && place.tries > 1 {
             self.way.close_until(now + (self.usual_latency() * (1 << place.tries.min(8)) / 4).min(self.allowed()));
+        } else if self.met_passing_crowd(&place, now) {
+            self.way.hold_level(self.usual_latency(), now);
         }
         self.places.handle_answer(&place, now);
         self.limit.handle_answer(&place, outcome, self.places.sat_through_pause(&place), now);
         if !self.is_idle() && !self.is_busy() {
-            self.limit.handle_dry(place.sent, now);
+            self.limit.handle_dry(&place, now);
         }
     }
 
@@ -326,6 +348,9 @@ impl Gate {
             self.limit.handle_overtaken(self.places.late().vanishing());
             if place.is_protected && place.tries > 1 {
                 self.way.handle_loss();
+                if self.settings.adaptive && self.limit.overflows(&self.places) {
+                    self.way.hold_level(LEVEL_LATENCIES * self.usual_latency(), now);
+                }
             }
         }
         !place.is_held()
@@ -351,37 +376,62 @@ impl Gate {
     pub fn blames_load(&self, place: &Place, is_under_way: bool, now: Time) -> bool {
         let is_unusual = self.limit.failing() < RARE || self.limit.bound() == Bound::Failures;
         self.is_pressed(now) && (is_under_way || place.was_crowded() && is_unusual)
+            || self.met_passing_crowd(place, now)
     }
 
-    /// `in_pool` is the highest pressure on any server of the pool. `refuse` is given the requests that can no longer be served in time.
-    pub fn handle_tick(&mut self, in_pool: Pressure, now: Time, refuse: impl FnMut(usize)) {
+    /// Whether a failure was in a chance crowd below the limit, at a server that hardly fails otherwise.
+    fn met_passing_crowd(&self, place: &Place, now: Time) -> bool {
+        self.settings.adaptive
+            && !self.is_pressed(now)
+            && self.limit.failing() < RARE
+            && self.limit.is_crowd(place.pending)
+    }
+
+    /// `dismiss` is given the requests that can no longer be served here in time.
+    pub fn handle_tick(&mut self, siblings: Siblings, now: Time, dismiss: impl FnMut(Dismissal)) {
         let is_outrun = !self.is_idle() && self.queue.is_growing(now) && !self.queue.is_within_reach(now);
-        let strain = match in_pool {
+        let strain = match siblings.pressure {
             Pressure::Bearable if is_outrun => Strain::Outrun,
             Pressure::Bearable => Strain::Calm,
             Pressure::Overflow | Pressure::Storm => Strain::Refusing,
         };
+        self.pool_drains = siblings.is_draining;
+        if siblings.is_draining && !self.places.late().drain().is_on() {
+            self.way.handle_wish(now);
+        }
+        if self.limit.is_jammed() {
+            self.places.doubt_drops(self.limit.signs_of_room().longest, now);
+        }
         let is_certain = !(self.settings.adaptive && self.is_pressed(now));
         self.places.handle_tick(|| Room { is_certain, ..self.limit.signs_of_room() }, self.settings.timeout, now);
         self.limit.handle_tick(&self.places, strain, now);
-        self.storm.handle_tick(in_pool, &mut self.queue, now);
+        self.storm.handle_tick(siblings.pressure, &mut self.queue, now);
         if !self.is_idle() {
-            let (ordinary, protected) = (self.can_predict(false, now), self.can_predict(true, now));
-            let is_sure = self.storm.hurried_from(&self.queue, now).is_some();
-            let foresight = |is_protected| (if is_protected { protected } else { ordinary }).then_some(is_sure);
-            if let Some(lane) = self.queue.expire(foresight, now, refuse) {
-                self.storm.handle_overflow(lane, &mut self.queue, now);
-            }
-            self.capacity = self.queue.rate(now).filter(|_| ordinary).or(self.capacity);
+            self.review_queue(now, dismiss);
         }
+    }
+
+    fn review_queue(&mut self, now: Time, dismiss: impl FnMut(Dismissal)) {
+        if self.limit.is_binding(now) && !self.is_saturated(self.limit.is_growing(), now) {
+            self.queue.fade_beyond(GROWING_WINDOW.max(GROWING_LATENCIES * self.usual_latency()), now);
+        }
+        let is_sure = self.storm.hurried_from(&self.queue, now).is_some();
+        let foresight = Foresight {
+            for_ordinary: self.can_predict(false, now),
+            for_protected: self.can_predict(true, now),
+            is_sure,
+            // In another queue its `queue_wait` would start anew.
+            may_reroute: !is_sure && self.settings.queue_wait.is_none(),
+        };
+        if let Some(lane) = self.queue.expire(foresight, now, dismiss) {
+            self.storm.handle_overflow(lane, &mut self.queue, now);
+        }
+        self.capacity = self.queue.rate(now).filter(|_| foresight.for_ordinary).or(self.capacity);
     }
 
     /// After each tick.
     pub fn poll_wishes(&mut self, now: Time) -> Wishes {
-        Wishes {
-            limit: self.limit.to_share(now),
-            wants_room: self.way.poll_wish(now) || self.places.late().drain().is_on(),
-        }
+        Wishes { limit: self.limit.to_share(now), wants_room: self.way.poll_wish(now) || self.pool_drains }
     }
 
     /// Only an instance that leads this one may wish for a limit.
@@ -416,7 +466,7 @@ impl Gate {
     #[inline(always)]
     fn admits(&mut self, is_protected: bool, now: Time) -> bool {
         (!self.settings.adaptive || self.limit.admits(&self.places, is_protected) || self.needs_scout(now))
-            && self.way.is_open(is_protected, now)
+            && self.way.is_open(is_protected, || self.places.in_progress(), now)
             && self.places.late().drain().admits(is_protected)
             && self.places.taken() < self.settings.max_pending
             && self.pacer.as_ref().is_none_or(|pacer| pacer.is_ready(now))
@@ -441,7 +491,7 @@ impl Gate {
     /// back, or its queue will move. A limit that is still growing may not end a storm, but will serve priority traffic.
     #[inline]
     fn can_predict(&self, is_protected: bool, now: Time) -> bool {
-        let may_grow = self.limit.is_growing() || is_protected && self.limit.is_climbing();
+        let may_grow = self.limit.is_growing() || is_protected && self.limit.may_rise();
         (self.storm.is_remembered() && !is_protected || self.is_saturated(may_grow, now))
             && (self.is_busy() || self.pacer.is_some())
             && self.pause(now).is_none_or(|pause| pause >= self.settings.timeout / 2)

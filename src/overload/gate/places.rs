@@ -242,6 +242,10 @@ impl Places {
         is_overtaken && own.1 >= place.sent
     }
 
+    pub fn doubt_drops(&mut self, longest: Duration, now: Time) {
+        self.late.doubt(longest, now);
+    }
+
     pub fn handle_tick(&mut self, room: impl FnOnce() -> Room, timeout: Duration, now: Time) {
         self.late.handle_tick(self.held, self.answered.1, room, now);
         if self.unheard == 0 {

@@ -33,6 +33,24 @@ pub struct Applicant {
     pub is_protected: bool,
 }
 
+/// Whether the queue will go on moving as it has, so that it is known who will wait too long.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Foresight {
+    pub for_ordinary: bool,
+    pub for_protected: bool,
+    /// There is no hope that it speeds up.
+    pub is_sure: bool,
+    pub may_reroute: bool,
+}
+
+/// What is to become of a request that leaves the queue unserved.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dismissal {
+    Refuse(usize),
+    /// It has time left, and a sibling may have become quicker since it chose this server.
+    Reroute(usize),
+}
+
 #[derive(Debug)]
 struct Entry {
     item: usize,
@@ -260,11 +278,17 @@ impl Queue {
         }
         self.served[lane] += 1.0;
         self.below_record += 1;
-        if now - self.served_since > RATE_WINDOW {
+        self.fade_beyond(RATE_WINDOW, now);
+        item
+    }
+
+    /// Halves the weight of the past in the rates, if they span more than this.
+    #[inline]
+    pub fn fade_beyond(&mut self, window: Duration, now: Time) {
+        if now - self.served_since > window {
             self.served.iter_mut().chain(&mut self.offered).for_each(|count| *count /= 2.0);
             self.served_since += (now - self.served_since) / 2;
         }
-        item
     }
 
     /// Lets no new request from this lane on wait beyond a time.
@@ -278,30 +302,27 @@ impl Queue {
         }
     }
 
-    /// Gives up the requests that have waited as long as they may and, with `foresight` (sure or not, for priority
-    /// traffic or not), those that will. Returns the most important lane that lost any.
-    pub fn expire(
-        &mut self,
-        foresight: impl Fn(bool) -> Option<bool>,
-        now: Time,
-        mut refuse: impl FnMut(usize),
-    ) -> Option<Lane> {
+    /// Gives up the requests that have waited as long as they may, and those that will. Returns the most important
+    /// lane that had any refused.
+    pub fn expire(&mut self, foresight: Foresight, now: Time, mut dismiss: impl FnMut(Dismissal)) -> Option<Lane> {
         let mut first_lane = None;
         for lane in lanes(self.occupied).map(Lane::index) {
             let (mut turn, mut has_lost) = (0, false);
             while let Some(flow) = self.turns[lane].get(turn).and_then(|&client| self.flows.get(&(lane, client))) {
                 let (place, length) = (flow.len() * self.turns[lane].len(), self.lengths[lane]);
                 let place = if is_modest(place, length) { 0.0 } else { place.min(length as usize) as f32 };
-                let in_time = |last: &Entry| match foresight(last.is_protected) {
-                    Some(is_sure) => self.lane_rate(lane, is_sure, now) * (last.expires - now).as_secs_f32(),
-                    None => f32::INFINITY,
+                let in_time = |last: &Entry| {
+                    let is_known = if last.is_protected { foresight.for_protected } else { foresight.for_ordinary };
+                    let left = if is_known { (last.expires - now).as_secs_f32() } else { f32::INFINITY };
+                    self.lane_rate(lane, foresight.is_sure, now) * left
                 };
                 if let Some(first) = flow.front().filter(|first| first.expires <= now) {
                     has_lost |= first.is_telling;
-                    self.take(lane, turn, VecDeque::pop_front).map(&mut refuse);
+                    self.take(lane, turn, VecDeque::pop_front).map(Dismissal::Refuse).map(&mut dismiss);
                 } else if let Some(last) = flow.back().filter(|last| place > SHORT_LANE.max(in_time(last))) {
-                    has_lost |= last.is_telling;
-                    self.take(lane, turn, VecDeque::pop_back).map(&mut refuse);
+                    has_lost |= last.is_telling && !foresight.may_reroute;
+                    let dismissal = if foresight.may_reroute { Dismissal::Reroute } else { Dismissal::Refuse };
+                    self.take(lane, turn, VecDeque::pop_back).map(dismissal).map(&mut dismiss);
                 } else {
                     turn += 1;
                 }
@@ -371,15 +392,26 @@ mod tests {
     #[test]
     fn gives_up_what_has_expired() {
         let (mut queue, mut expired) = (filled(&[(10, 1), (2, 2), (10, 1)]), Vec::new());
-        queue.expire(|_| None, Time::ZERO + Duration::from_secs(1), |key| expired.push(key));
-        assert_eq!((expired, queue.len()), (vec![1, 0], 1));
+        queue.expire(Foresight::default(), Time::ZERO + Duration::from_secs(1), |dismissal| expired.push(dismissal));
+        assert_eq!((expired, queue.len()), ([1, 0].map(Dismissal::Refuse).to_vec(), 1));
+    }
+
+    #[test]
+    fn what_would_wait_too_long_is_no_overflow_while_it_may_go_elsewhere() {
+        for (may_reroute, dismissal) in [(true, Dismissal::Reroute(19)), (false, Dismissal::Refuse(19))] {
+            let (mut queue, mut first, now) = (Queue::default(), None, Time::ZERO + Duration::from_secs(3));
+            (0..20).for_each(|key| queue.push(applicant(10, 1), key, now + Duration::from_secs(1), true));
+            let foresight = Foresight { for_ordinary: true, may_reroute, ..Foresight::default() };
+            let overflow = queue.expire(foresight, now, |dismissal| first = first.or(Some(dismissal)));
+            assert_eq!((first, overflow.is_none(), queue.len()), (Some(dismissal), may_reroute, 8));
+        }
     }
 
     #[test]
     fn a_request_with_time_left_does_not_hold_up_the_expiry_of_a_later_one() {
         let (mut queue, mut expired) = (filled(&[(10, 1), (10, 1)]), Vec::new());
         queue.push(applicant(10, 1), 2, Time::ZERO, true);
-        queue.expire(|_| None, Time::ZERO, |key| expired.push(key));
-        assert_eq!(expired, [0, 2]);
+        queue.expire(Foresight::default(), Time::ZERO, |dismissal| expired.push(dismissal));
+        assert_eq!(expired, [0, 2].map(Dismissal::Refuse));
     }
 }

@@ -17,13 +17,15 @@ const LEAST: f32 = 4.0;
 pub struct Reach {
     /// How many of each step may be pending.
     most: [f32; STEPS.len()],
-    /// Whether that has held a request back in this round.
-    has_bound: bool,
+    /// The most requests of any kind that were pending as it held one back in this round, if it did.
+    bound_at: Option<u32>,
+    /// Which steps last did.
+    is_reached: [bool; STEPS.len()],
 }
 
 impl Default for Reach {
     fn default() -> Reach {
-        Reach { most: [LEARNING; STEPS.len()], has_bound: false }
+        Reach { most: [LEARNING; STEPS.len()], bound_at: None, is_reached: [false; STEPS.len()] }
     }
 }
 
@@ -32,14 +34,28 @@ impl Reach {
     #[inline]
     pub fn admits(&mut self, places: &Places) -> bool {
         let admits = STEPS.iter().zip(self.most).all(|(&kind, most)| (places.awaited_of(kind) as f32) < most);
-        self.has_bound |= !admits;
+        if !admits {
+            self.bound_at = self.bound_at.max(Some(places.taken()));
+            self.is_reached = std::array::from_fn(|at| places.awaited_of(STEPS[at]) as f32 >= self.most[at]);
+        }
         admits
+    }
+
+    /// The server has answered all that it had at once, and so been idle.
+    pub fn handle_dry(&mut self, factor: f32, gauge: &Gauge) {
+        for ((kind, most), is_reached) in
+            STEPS.into_iter().zip(&mut self.most).zip(std::mem::take(&mut self.is_reached))
+        {
+            if is_reached && !gauge.baseline.is_soon_learnt(kind) {
+                *most *= factor;
+            }
+        }
     }
 
     /// Of an answer that did not wait in the server.
     #[inline]
     pub fn handle_prompt(&mut self, kind: Kind, gauge: &Gauge) {
-        if self.has_bound
+        if self.bound_at.is_some()
             && !gauge.baseline.is_soon_learnt(kind)
             && let Some(at) = STEPS.iter().position(|&step| step == kind)
         {
@@ -47,13 +63,13 @@ impl Reach {
         }
     }
 
-    /// Returns whether it has held a request back.
-    pub fn end_round(&mut self, round: &Tally, gauge: &Gauge) -> bool {
+    /// If it has held a request back, returns the most that were then pending.
+    pub fn end_round(&mut self, round: &Tally, gauge: &Gauge) -> Option<u32> {
         let (lead, least) = (LEAD.max(1.0 + gauge.longest_queue()), gauge.harmless().max(LEAST));
         for (&kind, most) in STEPS.iter().zip(&mut self.most).filter(|(kind, _)| !gauge.baseline.is_soon_learnt(**kind))
         {
             *most = (lead * gauge.baseline.delivered_of(kind, round) + least).max(*most * round.fading());
         }
-        std::mem::take(&mut self.has_bound)
+        self.bound_at.take()
     }
 }

@@ -18,6 +18,11 @@ const PERIODS: f32 = 1.25;
 const LEAST: f32 = 0.3;
 /// A hasty one ends as soon as its error is this small.
 const HASTY_ERROR: f32 = 0.1;
+/// A server has ample room if this many times its limit is best, and fewer than this share of requests were in trouble.
+const AMPLE: f32 = 1.35;
+const UNTROUBLED: f32 = 0.01;
+/// The failures that it has anyway come in waves, and so count this many times.
+const USUAL: f32 = 1.5;
 
 #[derive(Debug)]
 pub struct Stint {
@@ -25,6 +30,8 @@ pub struct Stint {
     pub tally: Tally,
     /// The server has just changed, so the limit may soon be very different.
     pub is_hasty: bool,
+    /// Whether the server had room in the stint before.
+    pub had_room: bool,
     expected: f32,
     length: f32,
     ends: Time,
@@ -41,14 +48,32 @@ impl Stint {
         let advice = Advice::new(curve, gauge, best, number % 2 == 1, length);
         let ends = Time::ZERO + Duration::from_nanos((number + 1) * nanos);
         (
-            Stint { size: advice.next, tally: Tally::default(), is_hasty, expected: advice.expected, length, ends },
+            Stint {
+                size: advice.next,
+                tally: Tally::default(),
+                is_hasty,
+                had_room: advice.had_room,
+                expected: advice.expected,
+                length,
+                ends,
+            },
             advice,
         )
     }
 
     /// After a change, which has spoilt the round or stint that showed it.
     pub fn afresh(size: f32, now: Time) -> Stint {
-        Stint { size, tally: Tally::default(), is_hasty: true, expected: 0.0, length: 0.0, ends: now }
+        Stint { size, tally: Tally::default(), is_hasty: true, had_room: false, expected: 0.0, length: 0.0, ends: now }
+    }
+
+    /// Whether the climb ended too soon, after a pause or with costs that were off. `best` is the limit that was best
+    /// before this stint.
+    pub fn shows_ample_room(&self, best: f32, advice: &Advice, curve: &Curve, gauge: &Gauge) -> bool {
+        let trouble = curve.guess(self.size, |tally| (tally.late + tally.failed) / tally.answers);
+        advice.had_room
+            && advice.best > AMPLE * best.max(self.size) + 1.0
+            && trouble < UNTROUBLED + USUAL * gauge.usual_failures()
+            && gauge.baseline.stretch(&self.tally) < gauge.unstretched()
     }
 
     /// Returns whether it is over.

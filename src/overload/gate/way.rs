@@ -12,15 +12,20 @@ const YIELDING: Duration = Duration::from_millis(25);
 pub struct Way {
     /// Nothing is sent until then.
     closed_until: Time,
-    /// The same for another instance's request, which holds back only ordinary traffic.
+    /// The same for another instance's request or a sibling's drain, which holds back only ordinary traffic.
     yields_until: Time,
+    /// Until then no more may be in progress than when that was first asked.
+    level_until: Time,
+    level: Option<u32>,
     has_lost: bool,
 }
 
 impl Way {
     #[inline]
-    pub fn is_open(&self, is_protected: bool, now: Time) -> bool {
-        now >= self.closed_until && (now >= self.yields_until || is_protected)
+    pub fn is_open(&mut self, is_protected: bool, in_progress: impl Fn() -> u32, now: Time) -> bool {
+        now >= self.closed_until
+            && (now >= self.yields_until || is_protected)
+            && (now >= self.level_until || in_progress() < *self.level.get_or_insert(in_progress().max(1)))
     }
 
     /// It has failed again.
@@ -37,6 +42,14 @@ impl Way {
     /// It has been passed over again.
     pub fn handle_loss(&mut self) {
         self.has_lost = true;
+    }
+
+    /// For this long, requests only take the places of those that are served. Failed or dropped ones free theirs at
+    /// a moment when the server has no room, and a request that is sent again would always meet that moment.
+    pub fn hold_level(&mut self, length: Duration, now: Time) {
+        if now >= self.level_until {
+            (self.level_until, self.level) = (now + length, None);
+        }
     }
 
     /// Whether other instances should make way too.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::server::Server;
-use crate::overload::gate::Pressure;
+use crate::overload::gate::Siblings;
 use crate::overload::{RetryBudget, load};
 use crate::relay::plan::PoolPlan;
 use crate::relay::plan::id_map::IdMap;
@@ -28,8 +28,7 @@ pub struct Pool {
     pub plan: Arc<PoolPlan>,
     pub retries: RetryBudget,
     pub redirects: RedirectCache,
-    /// The highest on any of its servers.
-    pub pressure: Pressure,
+    pub siblings: Siblings,
     /// The mean of its servers' Load-Values, if any reports one.
     pub load: Option<u16>,
     /// The position of the last server chosen by load.
@@ -56,7 +55,7 @@ impl Pool {
             plan,
             retries,
             redirects,
-            pressure: Pressure::Bearable,
+            siblings: Siblings::default(),
             load: None,
             position: 0.0,
             run,
@@ -106,7 +105,7 @@ impl Pool {
     /// Brings the servers' shares up to date: weight times Load-Value, less while starting slowly.
     pub fn reweigh(&mut self, servers: &mut IdMap<ServerId, Server>, now: Time) {
         self.run_length = (std::mem::take(&mut self.requests) / RUNS_PER_TICK).min(MAX_RUN - 1);
-        self.pressure = self.plan.servers.iter().map(|&id| servers[id].gate.pressure(now)).max().unwrap_or_default();
+        self.siblings = Siblings::of(self.plan.servers.iter().map(|&id| &servers[id].gate), now);
         // A server that reports nothing is taken to be as loaded as the others.
         let reported = self.plan.servers.iter().filter_map(|&id| servers[id].load?.value(now));
         let (count, sum) = reported.fold((0.0, 0.0), |(count, sum), value| (count + 1.0, sum + f64::from(value)));

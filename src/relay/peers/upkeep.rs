@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Peers;
 use super::connection::ConnectionId;
 use super::server::{Server, Tenure};
-use crate::overload::gate::Pressure;
+use crate::overload::gate::{Dismissal, Pressure};
 use crate::peer::Liveness;
 use crate::relay::observe::stats::{Closure, Reason, ServerEvent};
 use crate::relay::turn::{Overdue, Task, Turn};
@@ -27,11 +27,17 @@ impl Peers {
         for id in self.servers.ids() {
             let Some(server) = self.servers.get_mut(id) else { continue };
             let reason = if server.open(&self.connections).is_some() { Reason::QueueTimeout } else { Reason::NoServer };
-            let in_pool = self.pools.get(server.plan.pool.id).map(|pool| pool.pressure).unwrap_or_default();
+            let mut siblings = self.pools.get(server.plan.pool.id).map(|pool| pool.siblings).unwrap_or_default();
             // A server cannot see the effect of its report while a long queue keeps feeding it.
-            let is_reporting = server.reports.active(turn.now).any(|report| report.reduction_percent > Some(0.0));
-            let in_pool = if is_reporting { Pressure::Storm } else { in_pool };
-            server.gate.handle_tick(in_pool, turn.now, |key| turn.agenda.push_back(Task::Refuse { key, reason }));
+            if server.reports.active(turn.now).any(|report| report.reduction_percent > Some(0.0)) {
+                siblings.pressure = Pressure::Storm;
+            }
+            server.gate.handle_tick(siblings, turn.now, |dismissal| {
+                turn.agenda.push_back(match dismissal {
+                    Dismissal::Refuse(key) => Task::Refuse { key, reason },
+                    Dismissal::Reroute(key) => Task::Requeue { key },
+                });
+            });
             turn.timers.tick_by(server.gate.next_tick(turn.now));
             self.watch(turn, id);
             self.offer_room(turn, id);

@@ -14,9 +14,10 @@ use crate::routing::{Redirect, ServerId, ServerList};
 
 /// How often a request is sent, between redirects.
 const TRIES: u8 = ServerList::CAPACITY as u8;
-/// A server that fails one attempt in five then fails fewer than three priority requests in a million. One that is
-/// full may fail every other, so what failed in a crowd gets twice as many.
+/// A server that fails one attempt in five then fails fewer than three priority requests in a million.
 const PRIORITY_TRIES: u8 = 8;
+/// One that is full fails many in a row, and so quickly that other instances have yet to make way.
+const CROWDED_TRIES: u8 = 64;
 
 /// What went wrong with the last attempt. `by_load`: the server was crowded at the time, which may be the cause.
 #[derive(Clone, Copy, Debug)]
@@ -95,7 +96,7 @@ pub fn permit(
     }
     let most = match setback {
         _ if !ticket.protected => TRIES,
-        Setback::Busy | Setback::Failed { by_load: true } | Setback::PassedOver { by_load: true } => 2 * PRIORITY_TRIES,
+        Setback::Busy | Setback::Failed { by_load: true } | Setback::PassedOver { by_load: true } => CROWDED_TRIES,
         _ => PRIORITY_TRIES,
     };
     if ticket.tries >= most {

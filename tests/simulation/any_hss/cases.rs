@@ -126,6 +126,12 @@ fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
         (28, 10.0, Onset::Cold),
         // It starves requests, which look as if they were dropped.
         (60516, 2.0, Onset::Warm),
+        // It does so in a database that a sibling keeps busy, and which slows down under them.
+        (70842, 2.0, Onset::Linked),
+        // It is quick, and drops whatever comes in a clump.
+        (71715, 2.0, Onset::Warm),
+        // It needs hundreds pending for the priority traffic alone, long before its costs are known well.
+        (70392, 2.0, Onset::Cold),
     ];
     for (seed, times, onset) in cases {
         let (parts, servers) = Parts::random(seed);
@@ -134,10 +140,13 @@ fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
     }
 }
 
-/// A few noisy figures easily make such a server seem full, since its latency is mostly the wait for the next batch.
+/// Kinds that easily seem full, since their latency is mostly the wait for the next batch of answers.
 #[test]
-fn a_burst_is_not_refused_while_the_server_has_idle_threads() {
-    let (parts, servers) = Parts::random(30465);
-    let calm = Kind::new("--random 30465".into(), parts, servers, 30465).calm();
-    assert!(calm.len() == 3 && calm.iter().all(|calm| calm.completed >= 0.999), "{calm:?}");
+fn nothing_is_refused_while_the_server_has_idle_threads() {
+    // A few noisy figures; a burst of MARs that go out in clumps; first answers that are quick by chance.
+    for (seed, loads) in [(30465, 3), (71931, 2), (70143, 3)] {
+        let (parts, servers) = Parts::random(seed);
+        let calm = Kind::new(format!("--random {seed}"), parts, servers, seed).calm();
+        assert!(calm.len() == loads && calm.iter().all(|calm| calm.completed >= 0.999), "--random {seed}: {calm:?}");
+    }
 }

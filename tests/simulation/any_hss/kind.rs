@@ -87,8 +87,8 @@ impl Kind {
         Setup { seed: self.seed, ..Setup::new([self.hss.clone()], [registrations].into_iter().chain(calls)) }
     }
 
-    /// Tries caps around the least that could keep the HSS busy, then closer around the best. The winner is measured
-    /// anew, so that its luck does not count.
+    /// Tries caps from the least that could keep the HSS busy, lower ones for as long as the lowest wins, and then closer
+    /// around the best. The winner is measured anew, so that its luck does not count.
     fn search(&self) -> (u32, f64) {
         let (parts, servers) = (&self.hss.parts, self.hss.servers as f64);
         let with_cap = |cap: u32, duration: f64, seed| {
@@ -113,10 +113,13 @@ impl Kind {
             }
             tried.iter().copied().max_by(|a, b| a.1.total_cmp(&b.1)).unwrap()
         };
-        let (mut rough, rate) = best_of(&mut [1.0, 1.4, 2.0, 4.0, 10.0, 25.0].into_iter().map(|factor| factor * least));
-        if rate == 0.0 {
-            // All of those overflow a short queue when the answers come in batches.
-            (rough, _) = best_of(&mut (1..8).map(|halvings| least / f64::from(1 << halvings)));
+        let (mut rough, mut rate) =
+            best_of(&mut [1.0, 1.4, 2.0, 4.0, 10.0, 25.0].into_iter().map(|factor| factor * least));
+        // All of those may overflow a short queue, or crowd the server.
+        let mut smallest = least;
+        while smallest >= 1.5 && (rate == 0.0 || f64::from(rough) < smallest + 1.0) {
+            smallest /= 1.5;
+            (rough, rate) = best_of(&mut [smallest].into_iter());
         }
         let (best, _) = best_of(&mut [0.8, 1.2].into_iter().map(|factor| factor * f64::from(rough)));
         (best, with_cap(best, self.duration(), !self.seed))

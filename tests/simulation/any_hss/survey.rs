@@ -74,8 +74,9 @@ impl Storms {
     }
 }
 
+/// It is 1 for a lone kind that carries no load by itself.
 fn share<T>(all: &[T], holds: impl Fn(&T) -> bool) -> f64 {
-    all.iter().filter(|item| holds(item)).count() as f64 / all.len() as f64
+    1.0 - all.iter().filter(|item| !holds(item)).count() as f64 / all.len().max(1) as f64
 }
 
 impl fmt::Display for Survey {
