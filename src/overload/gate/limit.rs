@@ -166,6 +166,10 @@ impl Limit {
         pending > self.room + self.room.isqrt()
     }
 
+    pub fn has_late_requests(&self) -> bool {
+        self.gauge.has_late_requests()
+    }
+
     pub fn is_jammed(&self) -> bool {
         self.gauge.recent.late > JAMMED * self.gauge.recent.answers
     }

@@ -156,14 +156,15 @@ pub struct Gate {
     way: Way,
     storm: Storm,
     capacity: Option<f64>,
-    pool_drains: bool,
+    /// Whether a server of the pool is being left to drain, and this one may have a part in that.
+    makes_way: bool,
 }
 
 impl Gate {
     pub fn new(settings: Settings) -> Gate {
-        let (limit, places, queue, way, storm, capacity, pool_drains) = Default::default();
+        let (limit, places, queue, way, storm, capacity, makes_way) = Default::default();
         let pacer = settings.max_rate.map(Pacer::new);
-        Gate { settings, limit, places, queue, pacer, way, storm, capacity, pool_drains }
+        Gate { settings, limit, places, queue, pacer, way, storm, capacity, makes_way }
     }
 
     pub fn configure(&mut self, settings: Settings) {
@@ -395,8 +396,9 @@ impl Gate {
             Pressure::Bearable => Strain::Calm,
             Pressure::Overflow | Pressure::Storm => Strain::Refusing,
         };
-        self.pool_drains = siblings.is_draining;
-        if siblings.is_draining && !self.places.late().drain().is_on() {
+        // One that shared a jammed database would have late requests too. A sound server is not held up by a sick one.
+        self.makes_way = siblings.is_draining && (self.limit.has_late_requests() || self.places.late().places() > 0);
+        if self.makes_way && !self.places.late().drain().is_on() {
             self.way.handle_wish(now);
         }
         if self.limit.is_jammed() {
@@ -431,7 +433,7 @@ impl Gate {
 
     /// After each tick.
     pub fn poll_wishes(&mut self, now: Time) -> Wishes {
-        Wishes { limit: self.limit.to_share(now), wants_room: self.way.poll_wish(now) || self.pool_drains }
+        Wishes { limit: self.limit.to_share(now), wants_room: self.way.poll_wish(now) || self.makes_way }
     }
 
     /// Only an instance that leads this one may wish for a limit.

@@ -1,6 +1,8 @@
 use super::*;
 use crate::overload::{Lane, Stage};
 
+const TIMEOUT: Duration = Duration::from_secs(4);
+
 /// Every turn, the relay sends what the gate lets it, and in the next reads all the answers. Returns the limit.
 fn turns(gate: &mut Gate, now: &mut Time, count: usize, length: Duration) -> u32 {
     for _ in 0..count {
@@ -15,20 +17,46 @@ fn turns(gate: &mut Gate, now: &mut Time, count: usize, length: Duration) -> u32
     gate.status(*now).limit
 }
 
+/// Of a quick server that has shown its costs.
+fn at_ease(now: &mut Time) -> Gate {
+    let (max_pending, max_bytes, timeout) = (u32::MAX, usize::MAX, TIMEOUT);
+    let mut gate =
+        Gate::new(Settings { adaptive: true, max_pending, max_rate: None, timeout, queue_wait: None, max_bytes });
+    (0..100).for_each(|_| serve_one(&mut gate, now));
+    gate
+}
+
+fn serve_one(gate: &mut Gate, now: &mut Time) {
+    let place = gate.handle_sent(Kind::Uar, 1, false, *now);
+    *now += Duration::from_micros(100);
+    gate.handle_answer(place, Outcome::Success, *now);
+}
+
+#[test]
+fn only_a_server_with_late_requests_makes_way_for_a_sibling_that_drains() {
+    let now = &mut (Time::ZERO + Duration::from_secs(1));
+    let gate = &mut at_ease(now);
+    let draining = Siblings { is_draining: true, ..Siblings::default() };
+    gate.handle_tick(draining, *now, drop);
+    assert!(gate.has_room(*now) && !gate.poll_wishes(*now).wants_room);
+
+    let mut starved = gate.handle_sent(Kind::Uar, 1, false, *now);
+    while !gate.give_up(&mut starved, *now) {
+        serve_one(gate, now);
+    }
+    gate.handle_tick(draining, *now, drop);
+    gate.handle_answer(starved, Outcome::Success, *now);
+    assert!(!gate.has_room(*now) && gate.poll_wishes(*now).wants_room);
+    assert!(gate.has_room(*now + Duration::from_millis(30)));
+}
+
 #[test]
 fn a_relay_that_is_slow_to_read_its_answers_does_not_take_the_server_for_full() {
-    let (timeout, now) = (Duration::from_secs(4), &mut (Time::ZERO + Duration::from_secs(1)));
-    let (max_pending, max_bytes) = (u32::MAX, usize::MAX);
-    let gate =
-        &mut Gate::new(Settings { adaptive: true, max_pending, max_rate: None, timeout, queue_wait: None, max_bytes });
-    for _ in 0..100 {
-        let place = gate.handle_sent(Kind::Uar, 1, false, *now);
-        *now += Duration::from_micros(100);
-        gate.handle_answer(place, Outcome::Success, *now);
-    }
+    let now = &mut (Time::ZERO + Duration::from_secs(1));
+    let gate = &mut at_ease(now);
     let applicant =
         Applicant { lane: Lane::new(10, Stage::New), client: 0, bytes: 300, is_patient: false, is_protected: false };
-    assert!((0..30_000).all(|key| gate.enqueue(applicant, *now + timeout, *now, || key, drop)));
+    assert!((0..30_000).all(|key| gate.enqueue(applicant, *now + TIMEOUT, *now, || key, drop)));
     let limit = turns(gate, now, 15, Duration::from_millis(20));
     assert!(limit > 500, "{limit}");
 }
