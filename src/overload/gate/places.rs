@@ -88,6 +88,7 @@ pub struct Places {
     unheard: u32,
     late: Late,
     sent: u32,
+    /// Not of a command that is ignored, since no answer to that will show what became of the others.
     last_sent: Time,
     answered: Answered,
     commands: [Command; Kind::ALL.len()],
@@ -160,7 +161,7 @@ impl Places {
         self.answered.1 = if self.awaited() == 0 { now } else { self.answered.1 };
         (self.held, self.sent) = (self.held + u32::from(hold == Hold::Held), self.sent.wrapping_add(1));
         self.commands[kind as usize].held += u32::from(hold == Hold::Held);
-        self.last_sent = now;
+        self.last_sent = if hold == Hold::Held { now } else { self.last_sent };
         let (pending, number) = (self.taken(), self.sent);
         Place { sent: now, kind, tries, is_protected, pending, had_room: false, is_early: false, number, hold }
     }
@@ -360,6 +361,17 @@ mod tests {
             places.handle_tick(room, TIMEOUT, at(millis));
         }
         assert_eq!((places.taken(), places.is_ignored(Kind::Mar)), (0, false));
+    }
+
+    #[test]
+    fn a_command_that_is_never_answered_does_not_end_a_standstill() {
+        let mut places = stuck();
+        places.commands[Kind::Lir as usize].ignored = IGNORED_RUN;
+        let mut stands_after = |kind| {
+            places.take(kind, 1, false, at(1500));
+            places.has_stood_for(0.1, at(1500))
+        };
+        assert_eq!([stands_after(Kind::Lir), stands_after(Kind::Uar)], [true, false]);
     }
 
     #[test]
