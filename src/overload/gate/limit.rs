@@ -231,7 +231,7 @@ impl Limit {
         is_protected && self.has_reserve(places)
     }
 
-    /// Whether an ordinary request that has waited may go now. Only a server whose queue overflows is paced.
+    /// Whether a request that has waited may go now. Only a server whose queue overflows is paced.
     #[inline]
     pub fn is_due(&mut self, places: &Places, now: Time) -> bool {
         // A server that has nothing may be much quicker than the latency that set the pace.
@@ -279,7 +279,7 @@ impl Limit {
         demand.at_limit = demand.at_limit.wrapping_add((is_bound || place.pending >= self.places).into());
         place.is_early = self.gauge.baseline.is_among_first(place.kind);
         if is_bound {
-            if place.is_held() && !place.is_protected {
+            if place.is_held() {
                 self.pace.count(self.gauge.usual_latency / self.places as f32, now);
             }
             // Costs that are known could only be spoilt now, by another relay's requests.

@@ -281,8 +281,7 @@ impl Gate {
     #[inline]
     pub fn poll_ready(&mut self, protects: impl Fn(u8) -> bool, now: Time) -> Option<usize> {
         let is_protected = protects(self.queue.first_level()?);
-        let is_paced = self.settings.adaptive && !is_protected;
-        if !self.admits(is_protected, now) || is_paced && !self.limit.is_due(&self.places, now) {
+        if !self.admits(is_protected, now) || self.settings.adaptive && !self.limit.is_due(&self.places, now) {
             return None;
         }
         // Were registrations under way always first, new ones would do the waiting of all four steps.
