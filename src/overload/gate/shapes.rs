@@ -21,7 +21,7 @@ const FREEDOM: i32 = 6;
 const UNLIKELY: f32 = 0.003;
 
 /// How sharp the knee is, how much a queue as long as the knee slows the server, and how common that kind is.
-const KINDS: [(f64, f64, f32); 9] = [
+const KINDS: [(f64, f64, f32); 11] = [
     // One queue. Distance and uneven costs round the knee.
     (12.0, 0.0, 0.4),
     (4.0, 0.0, 0.18),
@@ -34,6 +34,9 @@ const KINDS: [(f64, f64, f32); 9] = [
     (6.0, 1.0, 0.03),
     (4.0, 3.0, 0.04),
     (1.0, 0.15, 0.02),
+    // The same from far away, where most of what is pending is on its way, and a short queue is a crowd.
+    (16.0, 1.0, 0.04),
+    (24.0, 4.0, 0.04),
 ];
 
 /// For each notch: what the server works on, over the knee, and how long a request waits, over its cost.
