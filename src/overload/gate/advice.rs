@@ -7,7 +7,7 @@ use std::iter::successors;
 use super::Bound;
 use super::curve::Curve;
 use super::gauge::{Gauge, Strain};
-use super::shapes::{self, Fit, NOTCH, notch};
+use super::shapes::{self, Costs, Fit, NOTCH, notch};
 
 /// The limits to choose from differ by this factor.
 const RUNG: f32 = 1.12;
@@ -45,6 +45,10 @@ const MANY_LATE: f32 = 0.02;
 const BEARABLY_LATE: f32 = 0.15;
 /// A server has room while it turns this share of a higher limit into answers.
 const ROOM_SLOPE: f32 = 0.85;
+/// Costs that seem too low by this logarithm may hide a queue that others keep full. Close by, that looks the same as
+/// distance. So a trial divides the limit by the second, unless half of it has been tried.
+const SUSPECT: f32 = 0.7;
+const DIP: f32 = 3.0;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Advice {
@@ -84,7 +88,8 @@ impl Advice {
     pub fn new(curve: &Curve, gauge: &Gauge, size: f32, tries_higher: bool, stint: f32) -> Advice {
         let (baseline, samples) = (&gauge.baseline, curve.samples(gauge));
         let doubt = baseline.doubt().powi(2) + if gauge.is_sure_of_costs { SURE.powi(2) } else { UNSURE.powi(2) };
-        let fits = shapes::fit(&samples, notch(size), notch(baseline.crowd), doubt);
+        let costs = Costs { crowd: notch(baseline.crowd), doubt, stretch: gauge.stretch() };
+        let fits = shapes::fit(&samples, notch(size), costs);
         let care = if gauge.strain == Strain::Calm { CALM } else { 1.0 };
         let delays = fits.iter().map(|fit| care * baseline.cost_over_promise((-fit.excess).exp())).collect();
         let adviser = Adviser { curve, gauge, fits, delays, care };
@@ -117,10 +122,13 @@ impl Advice {
         let (_, next) = trials.fold((WORTHWHILE, best), |most, trial| if trial.0 > most.0 { trial } else { most });
 
         let (excess, latest) = (adviser.mean(|fit| fit.excess), samples.first().map_or(0, |sample| sample.notch));
+        let (usual, may_dip) = (size.min(best.size), !tries_higher && gauge.strain == Strain::Refusing && size >= DIP);
+        let dips = may_dip && excess < -SUSPECT && curve.lowest_tried().is_some_and(|lowest| 2.0 * lowest > usual);
+        let next = if dips { (usual / DIP).round().max(1.0) } else { next.size };
         Advice {
             best: best.size,
-            next: next.size,
-            expected: adviser.mean(|fit| fit.working(notch(next.size))) + excess,
+            next,
+            expected: adviser.mean(|fit| fit.working(notch(next))) + excess,
             bound: adviser.bound(best),
             excess,
             had_room: adviser.mean(|fit| fit.working(latest + 1) - fit.working(latest)) > ROOM_SLOPE * NOTCH,

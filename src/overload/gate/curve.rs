@@ -53,6 +53,10 @@ impl Curve {
         self.points.iter().filter(|point| !point.is_of_climb).count()
     }
 
+    pub fn lowest_tried(&self) -> Option<f32> {
+        self.points.iter().filter(|point| !point.is_of_climb).map(|point| point.size).reduce(f32::min)
+    }
+
     /// The relative variance of what is delivered, times the answers that it rests on.
     pub fn noise(&self, gauge: &Gauge) -> f32 {
         self.scatter.max(gauge.baseline.variation_in(&gauge.recent) + MIX_ERROR.powi(2))

@@ -520,8 +520,8 @@ impl Limit {
         let before = self.size;
         let (stint, advice) = Stint::next(curve, gauge, self.size.round().max(1.0), is_hasty, now);
         (self.size, self.bound, gauge.baseline.ease) = (advice.best, advice.bound, (-advice.excess).exp());
-        let has_moved =
-            advice.excess < -MOVED && advice.had_room && advice.bound != Bound::Failures && curve.tried() > 1;
+        let seems_far = advice.excess < -MOVED && !gauge.recent.shows_no_distance();
+        let has_moved = seems_far && advice.had_room && advice.bound != Bound::Failures && curve.tried() > 1;
         self.phase = match &self.phase {
             // Room explains only so much of a delay. The rest is a queue, perhaps of a sibling's requests.
             Phase::Holding(last)

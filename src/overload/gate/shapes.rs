@@ -15,6 +15,8 @@ const FAR_KNEE: f32 = 20.0;
 /// In this share of cases the costs are far off, and then typically by so much: the server has moved, or batches.
 const WILD_SHARE: f32 = 0.12;
 const WILD: f32 = 1.1;
+/// No answer comes sooner than its cost. A fit whose costs exceed the latencies by this logarithm is unlikely.
+const TOO_DEAR: f32 = 0.4;
 /// No shape is exact, so misfit is judged by Student's distribution, with so many degrees of freedom.
 const FREEDOM: i32 = 6;
 /// A fit that is less likely than this share of the best is dropped.
@@ -90,8 +92,20 @@ impl Fit {
     }
 }
 
-/// The weights add up to 1. The costs were learnt with `crowd` pending, and have the variance `doubt`.
-pub fn fit(samples: &[Sample], limit: i32, crowd: i32, doubt: f32) -> Vec<Fit> {
+/// How far the costs can be trusted.
+#[derive(Clone, Copy)]
+pub struct Costs {
+    /// The notch of what was pending as they were learnt.
+    pub crowd: i32,
+    /// Their relative variance.
+    pub doubt: f32,
+    /// How many times as long the latest answers took.
+    pub stretch: f32,
+}
+
+/// The weights add up to 1.
+pub fn fit(samples: &[Sample], limit: i32, costs: Costs) -> Vec<Fit> {
+    let (Costs { crowd, doubt, .. }, least_excess) = (costs, -costs.stretch.ln());
     let precision: f32 = samples.iter().map(|sample| sample.precision).sum();
     let (tame, wild) = (doubt + precision.recip(), WILD * WILD + precision.recip());
     let mut fits = Vec::with_capacity(KINDS.len() * SPAN as usize / 2);
@@ -105,6 +119,7 @@ pub fn fit(samples: &[Sample], limit: i32, crowd: i32, doubt: f32) -> Vec<Fit> {
             let bias = (excess + fit.working(crowd) - crowd as f32 * NOTCH).powi(2);
             let of_costs = (1.0 - WILD_SHARE) * (1.0 + bias / tame / 16.0).powi(-8) / tame.sqrt()
                 + WILD_SHARE / (1.0 + bias / wild) / wild.sqrt();
+            let of_costs = of_costs * (1.0 + ((least_excess - excess).max(0.0) / TOO_DEAR).powi(2)).powi(-3);
             let of_knee = (1.0 + ((knee - limit).max(0) as f32 / FAR_KNEE).powi(2)).recip();
             let of_samples = (1.0 + misfit / FREEDOM as f32).sqrt().powi(-FREEDOM - samples.len() as i32);
             fits.push(Fit { excess, weight: (share * of_costs * of_knee * of_samples).max(f32::MIN_POSITIVE), ..fit });
@@ -122,19 +137,21 @@ mod tests {
     use super::*;
 
     /// How much more is expected with a limit of 48 than with the last, and how much too high the costs are.
-    fn outlook(points: &[(f32, f32)]) -> (f32, f32) {
+    fn outlook(points: &[(f32, f32)], stretch: f32) -> (f32, f32) {
         let sample =
             |&(size, delivered): &(f32, f32)| Sample { notch: notch(size), delivered: delivered.ln(), precision: 1e3 };
         let (samples, last) = (points.iter().map(sample).collect::<Vec<_>>(), notch(points[points.len() - 1].0));
-        let fits = fit(&samples, last, notch(2.0), 0.01);
+        let fits = fit(&samples, last, Costs { crowd: notch(2.0), doubt: 0.01, stretch });
         let mean = |of: &dyn Fn(&Fit) -> f32| fits.iter().map(|fit| fit.weight * of(fit)).sum::<f32>().exp();
         (mean(&|fit| fit.working(notch(48.0)) - fit.working(last)), mean(&|fit| fit.excess))
     }
 
     #[test]
     fn three_points_tell_the_kinds_of_server_apart() {
-        let [(one_queue, _), (by_user, _), (crowded, _)] = [[4.0, 8.0, 8.0], [2.7, 4.8, 6.0], [4.0, 7.0, 5.0]]
-            .map(|delivered| outlook(&[(4.0, delivered[0]), (12.0, delivered[1]), (24.0, delivered[2])]));
+        let [(one_queue, _), (by_user, _), (crowded, _)] =
+            [[4.0, 8.0, 8.0], [2.7, 4.8, 6.0], [4.0, 7.0, 5.0]].map(|delivered| {
+                outlook(&[(4.0, delivered[0]), (12.0, delivered[1]), (24.0, delivered[2])], 24.0 / delivered[2])
+            });
         assert!(
             (0.95..1.05).contains(&one_queue) && by_user > 1.08 && crowded < 0.8,
             "{one_queue} {by_user} {crowded}"
@@ -142,8 +159,14 @@ mod tests {
     }
 
     #[test]
+    fn places_that_are_wasted_are_not_taken_for_distance() {
+        let costs = |stretch| outlook(&[(20.0, 5.0), (24.0, 6.0)], stretch).1;
+        assert!(costs(4.0) < 0.4 && costs(1.2) > 0.55, "{} {}", costs(4.0), costs(1.2));
+    }
+
+    #[test]
     fn a_server_that_has_moved_away_is_not_taken_for_a_full_one() {
-        let (gain, costs) = outlook(&[(6.0, 0.3), (12.0, 0.6), (24.0, 1.2)]);
+        let (gain, costs) = outlook(&[(6.0, 0.3), (12.0, 0.6), (24.0, 1.2)], 20.0);
         assert!(gain > 1.5 && (0.045..0.06).contains(&costs), "{gain} {costs}");
     }
 }

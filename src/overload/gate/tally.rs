@@ -96,6 +96,11 @@ impl Tally {
         self.classes.iter().enumerate().filter(|(_, class)| class.count > MAJOR * self.answers)
     }
 
+    /// Whether some class still often takes no longer than its cost. None does if the server has moved further away.
+    pub fn shows_no_distance(&self) -> bool {
+        self.major_classes().any(|(_, class)| class.prompt > 2.0 * FEW_PROMPT * class.count)
+    }
+
     /// Whether the server had no idle thread for some class. With a queue for each thread, it always has some.
     pub fn all_waited(&self) -> bool {
         self.major_classes().any(|(_, class)| class.prompt < FEW_PROMPT * class.count)
