@@ -1,6 +1,7 @@
 //! One server's admission: whether a request is sent now, waits, or is refused. docs/overload.md has the model.
 
 mod advice;
+mod backlog;
 mod baseline;
 mod climb;
 mod curve;
@@ -26,6 +27,7 @@ pub use places::Place;
 pub use queue::{Applicant, Dismissal};
 pub use storm::Pressure;
 
+use self::backlog::Backlog;
 use self::gauge::Strain;
 use self::late::Room;
 use self::limit::Limit;
@@ -115,6 +117,8 @@ pub struct Wishes {
     pub limit: Option<u32>,
     /// Their requests may be what starves its own in the server, or gets a priority request failed or dropped.
     pub wants_room: bool,
+    /// It makes way, but the server has just answered a request that it sent before.
+    pub has_backlog: bool,
 }
 
 /// What the servers of a pool must know of each other.
@@ -124,13 +128,18 @@ pub struct Siblings {
     pub pressure: Pressure,
     /// Whether one is being left to drain. It cannot while the others keep a database that they share busy.
     is_draining: bool,
+    /// When one last served a request of those that make way for that.
+    backlog_served: Time,
 }
 
 impl Siblings {
     pub fn of<'a>(gates: impl Iterator<Item = &'a Gate>, now: Time) -> Siblings {
         gates.fold(Siblings::default(), |all, gate| Siblings {
             pressure: all.pressure.max(gate.storm.pressure(now)),
-            is_draining: all.is_draining || gate.places.late().drain().is_on(),
+            is_draining: all.is_draining || gate.is_draining(),
+            backlog_served: all
+                .backlog_served
+                .max(gate.backlog.last_served(gate.is_draining() || gate.way.is_yielding(now))),
         })
     }
 }
@@ -154,6 +163,7 @@ pub struct Gate {
     queue: Queue,
     pacer: Option<Pacer>,
     way: Way,
+    backlog: Backlog,
     storm: Storm,
     capacity: Option<f64>,
     /// Whether a server of the pool is being left to drain, and this one may have a part in that.
@@ -162,9 +172,9 @@ pub struct Gate {
 
 impl Gate {
     pub fn new(settings: Settings) -> Gate {
-        let (limit, places, queue, way, storm, capacity, makes_way) = Default::default();
+        let (limit, places, queue, way, backlog, storm, capacity, makes_way) = Default::default();
         let pacer = settings.max_rate.map(Pacer::new);
-        Gate { settings, limit, places, queue, pacer, way, storm, capacity, makes_way }
+        Gate { settings, limit, places, queue, pacer, way, backlog, storm, capacity, makes_way }
     }
 
     pub fn configure(&mut self, settings: Settings) {
@@ -318,6 +328,9 @@ impl Gate {
         } else if self.met_passing_crowd(&place, now) {
             self.way.hold_level(self.usual_latency(), now);
         }
+        if !place.is_protected {
+            self.backlog.handle_answer(now);
+        }
         self.places.handle_answer(&place, now);
         self.limit.handle_answer(&place, outcome, self.places.sat_through_pause(&place), now);
         if !self.is_idle() && !self.is_busy() {
@@ -327,6 +340,7 @@ impl Gate {
 
     /// For the answer to a request that was released.
     pub fn handle_late_answer(&mut self, kind: Kind, now: Time) {
+        self.backlog.handle_answer(now);
         self.places.handle_late_answer(kind, now);
     }
 
@@ -397,14 +411,15 @@ impl Gate {
         };
         // One that shared a jammed database would have late requests too. A sound server is not held up by a sick one.
         self.makes_way = siblings.is_draining && (self.limit.has_late_requests() || self.places.late().places() > 0);
-        if self.makes_way && !self.places.late().drain().is_on() {
+        if self.makes_way && !self.is_draining() {
             self.way.handle_wish(now);
         }
         if self.limit.is_jammed() {
             self.places.doubt_drops(self.limit.signs_of_room().longest, now);
         }
         let is_certain = !(self.settings.adaptive && self.is_pressed(now));
-        self.places.handle_tick(|| Room { is_certain, ..self.limit.signs_of_room() }, self.settings.timeout, now);
+        let room = || Room { is_certain, ..self.limit.signs_of_room() };
+        self.places.handle_tick(room, siblings.backlog_served, self.settings.timeout, now);
         self.limit.handle_tick(&self.places, strain, now);
         self.storm.handle_tick(siblings.pressure, &mut self.queue, now);
         if !self.is_idle() {
@@ -432,12 +447,19 @@ impl Gate {
 
     /// After each tick.
     pub fn poll_wishes(&mut self, now: Time) -> Wishes {
-        Wishes { limit: self.limit.to_share(now), wants_room: self.way.poll_wish(now) || self.makes_way }
+        Wishes {
+            limit: self.limit.to_share(now),
+            wants_room: self.way.poll_wish(now) || self.makes_way || self.is_draining(),
+            has_backlog: self.backlog.poll_news() && self.way.is_yielding(now),
+        }
     }
 
     /// Only an instance that leads this one may wish for a limit.
     pub fn handle_wishes(&mut self, wishes: Wishes, now: Time) {
         wishes.limit.into_iter().for_each(|places| self.limit.follow(places.clamp(1, MAX_QUEUED as u32), now));
+        if wishes.has_backlog {
+            self.backlog.handle_note(now);
+        }
         if wishes.wants_room {
             self.way.handle_wish(now);
         }
@@ -452,6 +474,10 @@ impl Gate {
             Some(_) => paced.min(now + Pacer::TICK),
             None => paced,
         }
+    }
+
+    fn is_draining(&self) -> bool {
+        self.places.late().drain().is_on()
     }
 
     /// The latency beyond which an answer is late.

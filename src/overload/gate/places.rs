@@ -247,8 +247,9 @@ impl Places {
         self.late.doubt(longest, now);
     }
 
-    pub fn handle_tick(&mut self, room: impl FnOnce() -> Room, timeout: Duration, now: Time) {
-        self.late.handle_tick(self.held, self.answered.1, room, now);
+    /// `served_others`: when the server last showed that it is at work on requests that are not this gate's.
+    pub fn handle_tick(&mut self, room: impl FnOnce() -> Room, served_others: Time, timeout: Duration, now: Time) {
+        self.late.handle_tick(self.held, self.answered.1.max(served_others), room, now);
         if self.unheard == 0 {
             return;
         }
@@ -302,6 +303,7 @@ mod tests {
         places.handle_answer(&place, at(millis + 1));
         places.handle_tick(
             || Room { longest: ALLOWED, few: 1.0, doubt: 1.0, is_certain: true },
+            Time::ZERO,
             TIMEOUT,
             at(millis + 1),
         );
@@ -358,7 +360,7 @@ mod tests {
         let room = || Room { longest: ALLOWED, few: 1.0, doubt: 1.0, is_certain: false };
         for millis in (610..900).step_by(10) {
             assert!(places.taken() >= 8 || places.late.surely_vanish());
-            places.handle_tick(room, TIMEOUT, at(millis));
+            places.handle_tick(room, Time::ZERO, TIMEOUT, at(millis));
         }
         assert_eq!((places.taken(), places.is_ignored(Kind::Mar)), (0, false));
     }

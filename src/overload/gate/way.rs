@@ -57,6 +57,10 @@ impl Way {
         std::mem::take(&mut self.has_lost) || now < self.closed_until
     }
 
+    pub fn is_yielding(&self, now: Time) -> bool {
+        now < self.yields_until
+    }
+
     pub fn handle_wish(&mut self, now: Time) {
         self.yields_until = now + YIELDING;
     }

@@ -22,6 +22,8 @@ const LIMIT: u8 = 2;
 const TIE: u8 = 3;
 /// The name of a server in which a priority request finds no room.
 const ROOM: u8 = 4;
+/// The name of a server that is still answering what was sent before room was asked for.
+const BACKLOG: u8 = 5;
 const EMERGENCY: u8 = u8::MAX;
 /// Longer identities are not passed on, and a watchdog stays below the least `max_message`, which is 4 KiB.
 const MAX_IDENTITY: usize = 256;
@@ -64,8 +66,8 @@ pub fn exchange_wishes(turn: &Turn, peers: &mut Peers, out: &mut Vec<u8>) {
         if let Some(places) = wishes.limit {
             Writer::new(out).bytes(avp::PROXY_STATE, [&[LIMIT][..], &places.to_be_bytes(), name].concat());
         }
-        if wishes.wants_room {
-            Writer::new(out).bytes(avp::PROXY_STATE, [&[ROOM], name].concat());
+        for (kind, _) in [(ROOM, wishes.wants_room), (BACKLOG, wishes.has_backlog)].into_iter().filter(|note| note.1) {
+            Writer::new(out).bytes(avp::PROXY_STATE, [&[kind], name].concat());
         }
     }
 }
@@ -104,6 +106,7 @@ pub fn read(turn: &Turn, peer: &Peer, message: &[u8]) {
                 wish(name, &|wishes| wishes.limit = Some(u32::from_be_bytes([a, b, c, d])));
             }
             [ROOM, name @ ..] => wish(name, &|wishes| wishes.wants_room = true),
+            [BACKLOG, name @ ..] => wish(name, &|wishes| wishes.has_backlog = true),
             _ => {}
         }
     }
