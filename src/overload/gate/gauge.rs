@@ -49,6 +49,9 @@ const BATCHED: f32 = 2.5;
 const FEW: f32 = 0.9;
 /// A server's queue is overflowing if it fails or drops more requests than this for each answer, beyond its usual.
 const OVERFLOW: f32 = 0.01;
+/// Failures may be due to a load that is this many times the most that brought none. That fades by this share a second.
+const NEW_LOAD: f32 = 1.2;
+const LOAD_FADING: f32 = 0.1;
 
 /// How the load compares with what the server can do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -75,6 +78,9 @@ pub struct Gauge {
     /// The share of requests that fail whatever the load, and how many that rests on.
     pub failing: f32,
     chances: f32,
+    /// The most work that was offered without unusual failures, and whether there is now clearly more.
+    untroubled_load: f32,
+    is_load_new: bool,
     /// Of the last answers, and how much of it chance explains.
     slowness: f32,
     slowness_error: f32,
@@ -104,9 +110,12 @@ impl Gauge {
         cost
     }
 
-    /// Of a request for which the server had room.
+    /// Of a request for which the server seemed to have room. Under a new load, another relay may have taken that.
     #[inline]
     pub fn count_failure(&mut self, is_failure: bool) {
+        if self.is_load_new {
+            return;
+        }
         self.chances = (self.chances + 1.0).clamp(4.0, RECENT_ANSWERS);
         self.failing = (self.failing + (f32::from(is_failure) - self.failing) / self.chances - 1e-6).max(0.0);
     }
@@ -143,6 +152,16 @@ impl Gauge {
         self.recent.merge(share.min(needed), tally);
         let proven = if self.recent.answers > 3.0 * ROUND_ANSWERS { self.delivered() } else { 0.0 };
         self.best = proven.max(self.best * (1.0 - FADING * tally.time.min(1.0)));
+        self.review_load(tally);
+    }
+
+    fn review_load(&mut self, round: &Tally) {
+        let offered = |tally: &Tally| self.baseline.delivered(tally) * (1.0 + tally.failed / tally.answers);
+        let (lately, now) = (offered(&self.recent), offered(round));
+        if self.is_sure_of_costs && !self.overflows(false) {
+            self.untroubled_load = lately.max(self.untroubled_load * (1.0 - LOAD_FADING * round.time.min(1.0)));
+        }
+        self.is_load_new = self.untroubled_load > 0.0 && lately.max(now) > NEW_LOAD * self.untroubled_load;
     }
 
     /// Keeps only this share of what is recent.
