@@ -3,6 +3,7 @@
 mod advice;
 mod backlog;
 mod baseline;
+mod blame;
 mod climb;
 mod curve;
 mod drain;
@@ -28,6 +29,7 @@ pub use queue::{Applicant, Dismissal};
 pub use storm::Pressure;
 
 use self::backlog::Backlog;
+use self::blame::Blame;
 use self::gauge::Strain;
 use self::late::Room;
 use self::limit::Limit;
@@ -106,8 +108,10 @@ pub enum Outcome {
     Success,
     /// The server did its work, and the answer is no: an unknown user, say.
     Denial,
-    /// It may have been for lack of room.
+    /// The server had no room for it.
     Failure,
+    /// It may be either of those.
+    Error,
 }
 
 /// What an instance asks of the others that share the server.
@@ -162,6 +166,7 @@ pub struct Gate {
     places: Places,
     queue: Queue,
     pacer: Option<Pacer>,
+    blame: Blame,
     way: Way,
     backlog: Backlog,
     storm: Storm,
@@ -172,9 +177,9 @@ pub struct Gate {
 
 impl Gate {
     pub fn new(settings: Settings) -> Gate {
-        let (limit, places, queue, way, backlog, storm, capacity, makes_way) = Default::default();
+        let (limit, places, queue, blame, way, backlog, storm, capacity, makes_way) = Default::default();
         let pacer = settings.max_rate.map(Pacer::new);
-        Gate { settings, limit, places, queue, pacer, way, backlog, storm, capacity, makes_way }
+        Gate { settings, limit, places, queue, pacer, blame, way, backlog, storm, capacity, makes_way }
     }
 
     pub fn configure(&mut self, settings: Settings) {
@@ -321,6 +326,7 @@ impl Gate {
             self.places.end_pause(self.size().saturating_add(BETWEEN_PAUSES), now);
             self.queue.skip(pause);
         }
+        let outcome = self.blame.handle_answer(&place, outcome);
         if outcome != Outcome::Failure {
             self.way.open();
         } else if place.is_protected && place.tries > 1 {
@@ -389,8 +395,11 @@ impl Gate {
     /// Whether a request that failed may well succeed if it is sent again. `is_under_way`: the server has served its user.
     pub fn blames_load(&self, place: &Place, is_under_way: bool, now: Time) -> bool {
         let is_unusual = self.limit.failing() < RARE || self.limit.bound() == Bound::Failures;
-        self.is_pressed(now) && (is_under_way || place.was_crowded() && is_unusual)
-            || self.met_passing_crowd(place, now)
+        let is_worth_it = |is_unusual: bool| is_unusual && !self.blame.is_on_requests() || Blame::is_sample(place);
+        match self.is_pressed(now) {
+            true => is_under_way || place.was_crowded() && is_worth_it(is_unusual),
+            false => self.met_passing_crowd(place, now) && (is_under_way || is_worth_it(true)),
+        }
     }
 
     /// Whether a failure was in a chance crowd below the limit, at a server that hardly fails otherwise.

@@ -26,7 +26,7 @@ pub struct Place {
     pub(super) pending: u32,
     pub(super) had_room: bool,
     pub(super) is_early: bool,
-    number: u32,
+    pub(super) number: u32,
     hold: Hold,
 }
 

@@ -99,7 +99,7 @@ impl<'a> Answer<'a> {
 
     #[inline]
     fn judge(&self) -> (gate::Outcome, Evidence) {
-        use gate::Outcome::{Denial, Failure, Success};
+        use gate::Outcome::{Denial, Error, Failure, Success};
         match self.scan.outcome {
             Outcome::Result(2000..3000) | Outcome::Experimental(2000..3000) => (Success, Evidence::Works),
             _ if !self.is_readable => (Denial, Evidence::Fails),
@@ -107,7 +107,8 @@ impl<'a> Answer<'a> {
             _ if self.from.profile.role == Role::Instance => (Denial, Evidence::Works),
             // A server that is at work on an earlier request is full, not broken.
             Outcome::Result(result::TOO_BUSY) if self.overtakes => (Failure, Evidence::None),
-            Outcome::Result(result::TOO_BUSY | result::UNABLE_TO_COMPLY) => (Failure, Evidence::Fails),
+            Outcome::Result(result::TOO_BUSY) => (Failure, Evidence::Fails),
+            Outcome::Result(result::UNABLE_TO_COMPLY) => (Error, Evidence::Fails),
             Outcome::Result(result::REDIRECT_INDICATION) => (Denial, Evidence::Works),
             Outcome::Result(3000..4000) => (Denial, Evidence::Rejects),
             _ => (Denial, Evidence::Works),
