@@ -14,6 +14,8 @@ use crate::routing::{Redirect, ServerId, ServerList};
 
 /// How often a request is sent, between redirects.
 const TRIES: u8 = ServerList::CAPACITY as u8;
+/// A server that had no room is likely to have none at the next attempt either. The budget still bounds the load.
+const FULL_TRIES: u8 = 8;
 /// A server that fails one attempt in five then fails fewer than three priority requests in a million.
 const PRIORITY_TRIES: u8 = 8;
 /// One that is full fails many in a row, and so quickly that other instances have yet to make way.
@@ -95,6 +97,7 @@ pub fn permit(
         return Some(detour);
     }
     let most = match setback {
+        Setback::Busy | Setback::PassedOver { by_load: true } if !ticket.protected => FULL_TRIES,
         _ if !ticket.protected => TRIES,
         Setback::Busy | Setback::Failed { by_load: true } | Setback::PassedOver { by_load: true } => CROWDED_TRIES,
         _ => PRIORITY_TRIES,
