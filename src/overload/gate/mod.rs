@@ -6,6 +6,7 @@ mod baseline;
 mod blame;
 mod climb;
 mod curve;
+mod demand;
 mod drain;
 mod gauge;
 mod late;
@@ -14,12 +15,15 @@ mod pace;
 mod places;
 mod queue;
 mod reach;
+mod search;
 mod shapes;
 mod stint;
 mod storm;
 mod tally;
+mod terms;
 #[cfg(test)]
 mod tests;
+mod waiting;
 mod way;
 
 use std::time::Duration;
@@ -27,6 +31,7 @@ use std::time::Duration;
 pub use places::Place;
 pub use queue::{Applicant, Dismissal};
 pub use storm::Pressure;
+pub use terms::{Bound, Outcome, Settings, Status, Wishes};
 
 use self::backlog::Backlog;
 use self::blame::Blame;
@@ -34,96 +39,20 @@ use self::gauge::Strain;
 use self::late::Room;
 use self::limit::Limit;
 use self::places::Places;
-use self::queue::{Foresight, Queue};
-use self::storm::{STORM_WAIT, Storm};
+use self::queue::Queue;
+use self::storm::Storm;
+use self::waiting::MAX_QUEUED;
 use self::way::Way;
 use super::Pacer;
 use crate::time::Time;
 use crate::wire::Kind;
 
-/// How many times `queue_wait` is allowed to a request whose refusal would waste work or hurt most.
-const PATIENCE: u32 = 4;
 /// Two silences are pauses only if the server answers its limit and so many more between them.
 const BETWEEN_PAUSES: u32 = 16;
 /// A server that fails fewer requests than this while it has room fails none to speak of.
 const RARE: f32 = 0.01;
-/// A server's rate may be about to fall, and a queued request cannot move to a sibling. So for priority traffic a wait
-/// in the relay counts this many times.
-const QUEUED: f32 = 3.0;
-/// While the limit doubles, only the last moments say how fast the queue will move.
-const GROWING_WINDOW: Duration = Duration::from_millis(500);
-const GROWING_LATENCIES: u32 = 4;
 /// Time enough for the priority requests that were dropped together to be sent one by one.
 const LEVEL_LATENCIES: u32 = 2;
-/// A request takes a few hundred bytes, so this is about what `max_buffered` allows too.
-const MAX_QUEUED: usize = 1 << 16;
-
-/// What the operator has said of the server.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Settings {
-    pub adaptive: bool,
-    pub max_pending: u32,
-    pub max_rate: Option<u32>,
-    pub timeout: Duration,
-    pub queue_wait: Option<Duration>,
-    /// Of the requests that are queued, and again of those that are pending.
-    pub max_bytes: usize,
-}
-
-/// What keeps the server from being sent more.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Bound {
-    Nothing,
-    /// More pending requests bring no more answers.
-    Throughput,
-    /// More would make answers too late for priority traffic.
-    Latency,
-    /// More would fail.
-    Failures,
-    MaxPending,
-    MaxRate,
-}
-
-impl Bound {
-    pub const ALL: [Bound; 6] = {
-        use Bound::*;
-        [Nothing, Throughput, Latency, Failures, MaxPending, MaxRate]
-    };
-
-    pub fn label(self) -> &'static str {
-        match self {
-            Bound::Nothing => "nothing",
-            Bound::Throughput => "throughput",
-            Bound::Latency => "latency",
-            Bound::Failures => "failures",
-            Bound::MaxPending => "max_pending",
-            Bound::MaxRate => "max_rate",
-        }
-    }
-}
-
-/// What an answer says of the server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    Success,
-    /// The server did its work, and the answer is no: an unknown user, say.
-    Denial,
-    /// The server had no room for it.
-    Failure,
-    /// It may be either of those.
-    Error,
-}
-
-/// What an instance asks of the others that share the server.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Wishes {
-    /// If each sought its own, they would only take from each other.
-    pub limit: Option<u32>,
-    /// Their requests may be what starves its own in the server, or gets a priority request failed or dropped.
-    pub wants_room: bool,
-    /// It makes way, but the server has just answered a request that it sent before.
-    pub has_backlog: bool,
-}
 
 /// What the servers of a pool must know of each other.
 #[derive(Clone, Copy, Debug, Default)]
@@ -146,15 +75,6 @@ impl Siblings {
                 .max(gate.backlog.last_served(gate.is_draining() || gate.way.is_yielding(now))),
         })
     }
-}
-
-#[derive(Clone, Debug)]
-pub struct Status {
-    pub limit: u32,
-    pub queued: usize,
-    pub bound: Bound,
-    /// Answers per second, when the server last had all that it could take.
-    pub capacity: Option<f64>,
 }
 
 /// The owner sends a request at once if [`Gate::has_room`], and otherwise offers it to [`Gate::enqueue`]. After every
@@ -229,84 +149,6 @@ impl Gate {
     #[inline(always)]
     pub fn has_room(&mut self, now: Time) -> bool {
         self.admits(false, now) && self.is_idle()
-    }
-
-    /// Whether a request would go out soon: it has room, or its limit is still growing.
-    pub fn can_take_more(&mut self, now: Time) -> bool {
-        self.has_room(now) || !self.is_saturated(self.limit.is_growing(), now)
-    }
-
-    /// How long the applicant would wait, for comparing with a sibling.
-    #[inline]
-    pub fn relative_wait(&self, applicant: Applicant) -> f64 {
-        // Were the wait in the server counted for all, the sibling with the lowest limit would get every registration
-        // under way, and its new ones would starve.
-        let mut answers = self.queue.place_for(applicant) as f32;
-        if applicant.is_protected {
-            let (queued, taken) = (answers - 1.0, self.places.taken() as f32);
-            answers = 1.0 + taken + QUEUED * (queued + self.limit.beyond_reserve(taken + queued));
-        }
-        f64::from(answers) / f64::from(self.limit.rate())
-    }
-
-    /// Returns false if the request is to be refused. `hold` gives its key.
-    pub fn enqueue(
-        &mut self,
-        applicant: Applicant,
-        deadline: Time,
-        now: Time,
-        hold: impl FnOnce() -> usize,
-        mut push_out: impl FnMut(usize),
-    ) -> bool {
-        let Settings { timeout, queue_wait, max_bytes, .. } = self.settings;
-        self.queue.count_offer(applicant.lane, now);
-        let is_storm = self.storm.hurried_from(&self.queue, now).is_some_and(|lane| applicant.lane >= lane);
-        // What is left of the timeout must still do for the server.
-        let mut longest = (deadline - now).saturating_sub(self.allowed().min(timeout / 4));
-        // One that has used up its time elsewhere says nothing of this queue if it is refused.
-        let is_telling = 4 * (deadline - now) > timeout;
-        let patience = match queue_wait {
-            Some(wait) => wait * if applicant.is_patient { PATIENCE } else { 1 },
-            None if is_storm && !applicant.is_patient => STORM_WAIT,
-            None => longest,
-        };
-        if queue_wait.is_some() {
-            longest = longest.min((2 * patience).max(self.usual_latency() * 16));
-        }
-        let is_sure = is_storm || queue_wait.is_some();
-        if self.can_predict(applicant.is_protected, now)
-            && self.queue.is_too_slow(applicant, patience.min(longest), is_sure, now)
-        {
-            if is_telling {
-                self.storm.handle_overflow(applicant.lane, &mut self.queue, now);
-            }
-            return false;
-        }
-        while self.queue.is_full_for(applicant, MAX_QUEUED, max_bytes) {
-            let evicted = self.queue.evict_for(applicant);
-            self.storm.handle_overflow(evicted.map_or(applicant.lane, |(lane, _)| lane), &mut self.queue, now);
-            let Some((_, key)) = evicted else { return false };
-            push_out(key);
-        }
-        self.queue.push(applicant, hold(), now + longest, is_telling);
-        true
-    }
-
-    /// The next request to send. `protects` says which levels are priority traffic.
-    #[inline]
-    pub fn poll_ready(&mut self, protects: impl Fn(u8) -> bool, now: Time) -> Option<usize> {
-        let is_protected = protects(self.queue.first_level()?);
-        if !self.admits(is_protected, now) || self.settings.adaptive && !self.limit.is_due(&self.places, now) {
-            return None;
-        }
-        // Were registrations under way always first, new ones would do the waiting of all four steps.
-        let is_calm = !is_protected && !self.storm.is_remembered() && self.settings.queue_wait.is_none();
-        self.queue.pop(is_calm.then_some(self.settings.timeout), now)
-    }
-
-    /// Empties the queue, whose requests are to go elsewhere.
-    pub fn take_queue(&mut self, now: Time) -> Vec<usize> {
-        std::iter::from_fn(|| self.queue.pop(None, now)).collect()
     }
 
     /// `tries` says which try this is, from 1. `is_protected`: it is priority traffic.
@@ -436,24 +278,6 @@ impl Gate {
         }
     }
 
-    fn review_queue(&mut self, now: Time, dismiss: impl FnMut(Dismissal)) {
-        if self.limit.is_binding(now) && !self.is_saturated(self.limit.is_growing(), now) {
-            self.queue.fade_beyond(GROWING_WINDOW.max(GROWING_LATENCIES * self.usual_latency()), now);
-        }
-        let is_sure = self.storm.hurried_from(&self.queue, now).is_some();
-        let foresight = Foresight {
-            for_ordinary: self.can_predict(false, now),
-            for_protected: self.can_predict(true, now),
-            is_sure,
-            // In another queue its `queue_wait` would start anew.
-            may_reroute: !is_sure && self.settings.queue_wait.is_none(),
-        };
-        if let Some(lane) = self.queue.expire(foresight, now, dismiss) {
-            self.storm.handle_overflow(lane, &mut self.queue, now);
-        }
-        self.capacity = self.queue.rate(now).filter(|_| foresight.for_ordinary).or(self.capacity);
-    }
-
     /// After each tick.
     pub fn poll_wishes(&mut self, now: Time) -> Wishes {
         Wishes {
@@ -514,23 +338,6 @@ impl Gate {
         let baseline = self.limit.baseline();
         let wait = if self.places.late().often_vanish() { 2.0 * baseline.p99 } else { baseline.allowed() };
         self.places.has_stood_for(wait, now)
-    }
-
-    /// Whether a lack of room means overload, rather than a limit that `may_grow`.
-    #[inline]
-    fn is_saturated(&self, may_grow: bool, now: Time) -> bool {
-        !(may_grow && self.size() < self.settings.max_pending)
-            || self.pacer.as_ref().is_some_and(|pacer| !pacer.is_ready(now))
-    }
-
-    /// Whether the queue will go on moving as it has. A server that has paused, or cannot be written to, will be
-    /// back, or its queue will move. A limit that is still growing may not end a storm, but will serve priority traffic.
-    #[inline]
-    fn can_predict(&self, is_protected: bool, now: Time) -> bool {
-        let may_grow = self.limit.is_growing() || is_protected && self.limit.may_rise();
-        (self.storm.is_remembered() && !is_protected || self.is_saturated(may_grow, now))
-            && (self.is_busy() || self.pacer.is_some())
-            && self.pause(now).is_none_or(|pause| pause >= self.settings.timeout / 2)
     }
 
     /// The present silence, if it is too long for a server that is at work.
