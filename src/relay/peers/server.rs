@@ -112,8 +112,8 @@ impl Server {
 
     /// The same, unless it is full of bytes. Whether the server has room is the gate's to say.
     #[inline]
-    pub fn writable(&self, connections: &Connections) -> Option<ConnectionId> {
-        self.open(connections).filter(|open| open.has_room(self.plan.gate.max_bytes)).map(|open| open.id)
+    pub fn writable<'a>(&self, connections: &'a Connections) -> Option<&'a Connection> {
+        self.open(connections).filter(|open| open.has_room(self.plan.gate.max_bytes))
     }
 
     /// Whether a new request would go out at once.

@@ -10,7 +10,7 @@ use super::store::Store;
 use super::ticket::Request;
 use crate::relay::observe::stats::Reason;
 use crate::relay::peers::Peers;
-use crate::relay::peers::connection::{Address, Connections};
+use crate::relay::peers::connection::{Address, ConnectionId, Connections};
 use crate::relay::turn::{Task, Turn};
 use crate::routing::ServerId;
 use crate::wire::Header;
@@ -42,6 +42,7 @@ pub fn to_server(
     store: &mut Store,
     request: &mut Request,
     id: ServerId,
+    room: Option<ConnectionId>,
     detour: &mut Detour,
 ) -> Next {
     let server = &mut peers.servers[id];
@@ -58,9 +59,8 @@ pub fn to_server(
         }
     }
     request.ticket.cleared_server = Some(id);
-    if let Some(connection) = server.writable(&peers.connections)
-        && server.gate.has_room(turn.now)
-    {
+    let find_room = || Some(server.writable(&peers.connections)?.id).filter(|_| server.gate.has_room(turn.now));
+    if let Some(connection) = room.or_else(find_room) {
         return Next::Forward(connection);
     }
     let (ticket, agenda) = (&request.ticket, &mut *turn.agenda);

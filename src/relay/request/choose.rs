@@ -6,6 +6,7 @@ use super::ticket::{Request, Ticket};
 use super::{addressee, redirects};
 use crate::relay::observe::stats::{Reason, ServerEvent};
 use crate::relay::peers::Peers;
+use crate::relay::peers::connection::ConnectionId;
 use crate::relay::peers::server::Server;
 use crate::relay::plan::{PoolPlan, Target};
 use crate::relay::turn::Turn;
@@ -47,6 +48,8 @@ pub struct Chooser<'a, 't> {
     pub turn: &'a mut Turn<'t>,
     pub peers: &'a mut Peers,
     pub scratch: &'a mut Vec<u8>,
+    /// A server that was found to have room, and its connection.
+    pub room: Option<(ServerId, ConnectionId)>,
 }
 
 /// Whether overload may move the request from the server that would get it. A user's state may live in one server.
@@ -108,7 +111,7 @@ impl Chooser<'_, '_> {
         }
         ticket.server = Some(id);
         ticket.is_tied = !may_divert(pool, ticket);
-        Next::Admit(id)
+        Next::Admit(id, self.room.filter(|&(server, _)| server == id).map(|(_, connection)| connection))
     }
 
     #[inline]
@@ -137,12 +140,13 @@ impl Chooser<'_, '_> {
 
     #[inline]
     fn by_load(&mut self, pool: &PoolPlan, request: &Request) -> Option<ServerId> {
-        let running = self.peers.pools[pool.id].running().filter(|&id| {
-            let Peers { servers, connections, .. } = &*self.peers;
-            servers[id].open(connections).is_some_and(|connection| !connection.output.waiting().is_empty())
-                && self.fitness(id, request) == Fitness::Ready
-                && self.peers.servers[id].has_room(&self.peers.connections, self.turn.now)
+        self.room = self.peers.pools[pool.id].running().and_then(|id| {
+            let open = self.peers.servers[id].writable(&self.peers.connections)?;
+            let (connection, has_batch) = (open.id, !open.output.waiting().is_empty());
+            let may_join = has_batch && self.fitness(id, request) == Fitness::Ready;
+            (may_join && self.peers.servers[id].gate.has_room(self.turn.now)).then_some((id, connection))
         });
+        let running = self.room.map(|(id, _)| id);
         let id = running.or_else(|| self.search_by_load(pool, request))?;
         self.peers.pools[pool.id].count_turn(&mut self.peers.servers[id], running.is_some());
         Some(id)

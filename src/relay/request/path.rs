@@ -26,7 +26,8 @@ pub enum Next {
     /// Find the worker that has its target.
     Locate,
     Choose,
-    Admit(ServerId),
+    /// With the server's connection, if it is known to have room.
+    Admit(ServerId, Option<ConnectionId>),
     Forward(ConnectionId),
     /// It is in a server's queue.
     Wait,
@@ -248,11 +249,11 @@ impl Requests {
                             None => Next::Route,
                         }
                     }
-                    _ => Chooser { turn, peers, scratch: &mut self.scratch }.choose(request, &mut detour),
+                    _ => Chooser { turn, peers, scratch: &mut self.scratch, room: None }.choose(request, &mut detour),
                 };
             }
-            if let Next::Admit(server) = next {
-                next = admit::to_server(turn, peers, &mut self.store, request, server, &mut detour);
+            if let Next::Admit(server, room) = next {
+                next = admit::to_server(turn, peers, &mut self.store, request, server, room, &mut detour);
             }
             match next {
                 Next::Forward(connection) => {
@@ -269,7 +270,7 @@ impl Requests {
                     (detour, next) = (Detour::None, Next::Locate);
                 }
                 Next::Refuse(refusal) => return Err(refusal),
-                Next::Route | Next::Locate | Next::Choose | Next::Admit(_) => {}
+                Next::Route | Next::Locate | Next::Choose | Next::Admit(..) => {}
             }
         }
     }
@@ -332,7 +333,7 @@ impl Requests {
     fn serve(&mut self, turn: &mut Turn, peers: &mut Peers, id: ServerId) {
         let policy = &turn.plan.settings.priority;
         while let Some(server) = peers.servers.get_mut(id)
-            && let Some(connection) = server.writable(&peers.connections)
+            && let Some(connection) = server.writable(&peers.connections).map(|open| open.id)
             && let Some(key) = server.gate.poll_ready(|level| policy.is_protected(level), turn.now)
         {
             let ticket = self.store.get_mut(key).ticket;
