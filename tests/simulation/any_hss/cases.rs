@@ -132,6 +132,17 @@ fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
         (71715, 2.0, Onset::Warm),
         // It needs hundreds pending for the priority traffic alone, long before its costs are known well.
         (70392, 2.0, Onset::Cold),
+        // It is distant, and its tiny queue fails most of any clump, also one of priority requests.
+        (80116, 10.0, Onset::Cold),
+        // It serves the newest first, and is still at work on one instance's requests when the other hears nothing.
+        (80531, 50.0, Onset::Linked),
+        (80674, 10.0, Onset::Linked),
+        // Two instances crowd it so evenly that it seems far away.
+        (80648, 50.0, Onset::Linked),
+        // A fifth of its users get 5012, as slowly as others are served.
+        (80120, 2.0, Onset::Cold),
+        // Two instances fill its short queue while each has few requests pending.
+        (80039, 10.0, Onset::Linked),
     ];
     for (seed, times, onset) in cases {
         let (parts, servers) = Parts::random(seed);
