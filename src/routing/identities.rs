@@ -11,8 +11,12 @@ const MAX_FURTHER: usize = 16;
 /// Applications other than Cx and Sh are known by User-Name alone.
 #[inline]
 pub fn main<'a>(kind: Kind, message: &'a [u8], scan: &RequestScan) -> [Option<Identity<'a>>; 2] {
-    let public = scan.public_identity.get(message).filter(|_| kind.is_cx() || kind.is_sh());
-    [public.map(Identity::Public), scan.user_name.get(message).map(Identity::Private)]
+    [public(kind, message, scan).map(Identity::Public), scan.user_name.get(message).map(Identity::Private)]
+}
+
+#[inline]
+fn public<'a>(kind: Kind, message: &'a [u8], scan: &RequestScan) -> Option<&'a [u8]> {
+    scan.public_identity.get(message).filter(|_| kind.is_cx() || kind.is_sh())
 }
 
 /// Those that [`main`] leaves out. Only Sh's User-Identity is looked into: other groups name other users.
@@ -40,11 +44,15 @@ pub fn all<'a>(kind: Kind, message: &'a [u8], scan: &RequestScan) -> impl Iterat
 /// The bytes of the identity that stands for the user: the public one, which every step and every call carries.
 #[inline]
 pub fn user<'a>(kind: Kind, message: &'a [u8], scan: &RequestScan) -> Option<&'a [u8]> {
-    let first = main(kind, message, scan)[0].or_else(|| all(kind, message, scan).next())?;
+    public(kind, message, scan).or_else(|| first(kind, message, scan))
+}
+
+#[inline(never)]
+fn first<'a>(kind: Kind, message: &'a [u8], scan: &RequestScan) -> Option<&'a [u8]> {
     let (Identity::Public(bytes)
     | Identity::Private(bytes)
     | Identity::Wildcarded(bytes)
     | Identity::Msisdn(bytes)
-    | Identity::External(bytes)) = first;
+    | Identity::External(bytes)) = all(kind, message, scan).next()?;
     Some(bytes)
 }

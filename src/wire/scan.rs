@@ -160,32 +160,36 @@ pub struct AnswerScan {
 }
 
 impl AnswerScan {
-    #[inline(always)]
     pub fn of(message: &[u8]) -> Result<AnswerScan, BadAvp> {
         let mut scan = AnswerScan::default();
-        let outcome = walk(
+        scan.read(message).map(|()| scan)
+    }
+
+    /// Fills in an empty one, which is cheaper than moving a full one.
+    #[inline]
+    pub fn read(&mut self, message: &[u8]) -> Result<(), BadAvp> {
+        walk(
             message,
             #[inline(always)]
             |id, found, has_vendor| match id {
-                avp::RESULT_CODE => scan.outcome = found.u32(message).map_or(scan.outcome, Outcome::Result),
-                avp::EXPERIMENTAL_RESULT if scan.outcome == Outcome::None => {
+                avp::RESULT_CODE => self.outcome = found.u32(message).map_or(self.outcome, Outcome::Result),
+                avp::EXPERIMENTAL_RESULT if self.outcome == Outcome::None => {
                     let code =
                         Avps::new(found.of(message)).get(avp::EXPERIMENTAL_RESULT_CODE).and_then(|code| code.u32());
-                    scan.outcome = code.map_or(Outcome::None, Outcome::Experimental);
+                    self.outcome = code.map_or(Outcome::None, Outcome::Experimental);
                 }
                 avp::ORIGIN_HOST => {
-                    scan.may_reveal_host |= scan.origin_host.is_present() || has_vendor;
-                    scan.origin_host.note(found);
+                    self.may_reveal_host |= self.origin_host.is_present() || has_vendor;
+                    self.origin_host.note(found);
                 }
-                avp::ORIGIN_REALM => scan.origin_realm.note(found),
-                avp::OC_SUPPORTED_FEATURES => scan.supported_features.note(found),
-                avp::OC_OLR => scan.has_overload_report = true,
-                avp::LOAD => scan.has_load = true,
-                avp::DRMP => scan.has_drmp = true,
-                id if id.may_reveal_host() => scan.may_reveal_host = true,
+                avp::ORIGIN_REALM => self.origin_realm.note(found),
+                avp::OC_SUPPORTED_FEATURES => self.supported_features.note(found),
+                avp::OC_OLR => self.has_overload_report = true,
+                avp::LOAD => self.has_load = true,
+                avp::DRMP => self.has_drmp = true,
+                id if id.may_reveal_host() => self.may_reveal_host = true,
                 _ => {}
             },
-        );
-        outcome.map(|()| scan)
+        )
     }
 }

@@ -274,7 +274,7 @@ impl Connections {
     }
 
     /// For adding to its output.
-    #[inline]
+    #[inline(always)]
     pub fn writing(&mut self, id: ConnectionId) -> Option<&mut Connection> {
         let connection = self.slots.get_mut(id.index()).filter(|connection| connection.id == id)?;
         if !std::mem::replace(&mut connection.announced, true) {

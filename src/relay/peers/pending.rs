@@ -67,13 +67,17 @@ impl Pending {
         self.first_id.wrapping_add(self.ring.len() as u32 - 1)
     }
 
+    #[inline]
     pub fn get(&self, id: u32) -> Option<&Slot> {
-        self.ring.get(id.wrapping_sub(self.first_id) as usize).map_or(self.stragglers.get(&id), Option::as_ref)
+        self.ring.get(id.wrapping_sub(self.first_id) as usize).map_or_else(|| self.stragglers.get(&id), Option::as_ref)
     }
 
     #[inline]
     pub fn remove(&mut self, id: u32) -> Option<Slot> {
-        let slot = self.take_from_ring(id).or_else(|| self.stragglers.remove(&id))?;
+        let slot = *self.get(id)?;
+        if !self.vacate(id) {
+            self.stragglers.remove(&id);
+        }
         self.bytes -= slot.size as usize;
         Some(slot)
     }
@@ -96,7 +100,8 @@ impl Pending {
 
     pub fn set_oldest_aside(&mut self, remind_at: Option<Time>) {
         let id = self.first_id;
-        if let Some(slot) = self.take_from_ring(id) {
+        if let Some(&mut slot) = self.oldest() {
+            self.vacate(id);
             self.stragglers.insert(id, slot);
             self.reminders.extend(remind_at.map(|at| Reverse((at, id))));
         }
@@ -124,15 +129,16 @@ impl Pending {
         self.reminders.shrink_to(0);
     }
 
+    /// Returns whether it was in the ring.
     #[inline]
-    fn take_from_ring(&mut self, id: u32) -> Option<Slot> {
-        let slot = self.ring.get_mut(id.wrapping_sub(self.first_id) as usize)?.take()?;
-        self.in_ring -= 1;
+    fn vacate(&mut self, id: u32) -> bool {
+        let Some(slot @ Some(_)) = self.ring.get_mut(id.wrapping_sub(self.first_id) as usize) else { return false };
+        (*slot, self.in_ring) = (None, self.in_ring - 1);
         while self.ring.front().is_some_and(Option::is_none) {
             self.ring.pop_front();
             self.first_id = self.first_id.wrapping_add(1);
         }
-        Some(slot)
+        true
     }
 }
 

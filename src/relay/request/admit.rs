@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::choose::Detour;
+use super::choose::{Choice, Detour};
 use super::path::Next;
 use super::refuse::Refusal;
 use super::reports;
@@ -10,9 +10,8 @@ use super::store::Store;
 use super::ticket::Request;
 use crate::relay::observe::stats::Reason;
 use crate::relay::peers::Peers;
-use crate::relay::peers::connection::{Address, ConnectionId, Connections};
+use crate::relay::peers::connection::{Address, Connections};
 use crate::relay::turn::{Task, Turn};
-use crate::routing::ServerId;
 use crate::wire::Header;
 
 pub fn to_client(turn: &Turn, connections: &Connections, request: &mut Request, address: Address) -> Next {
@@ -41,8 +40,7 @@ pub fn to_server(
     peers: &mut Peers,
     store: &mut Store,
     request: &mut Request,
-    id: ServerId,
-    room: Option<ConnectionId>,
+    Choice { server: id, room }: Choice,
     detour: &mut Detour,
 ) -> Next {
     let server = &mut peers.servers[id];

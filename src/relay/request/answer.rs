@@ -29,8 +29,11 @@ pub struct Answer<'a> {
 impl<'a> Answer<'a> {
     #[inline]
     pub fn new(from: &'a Peer, message: &'a [u8], overtakes: bool) -> Answer<'a> {
-        let scan = AnswerScan::of(message);
-        Answer { from, message, scan: scan.unwrap_or_default(), is_readable: scan.is_ok(), overtakes }
+        let mut answer = Answer { from, message, scan: AnswerScan::default(), is_readable: true, overtakes };
+        if answer.scan.read(message).is_err() {
+            (answer.scan, answer.is_readable) = (AnswerScan::default(), false);
+        }
+        answer
     }
 
     /// Copies it for a capture that follows its request, and keeps it if it is malformed.
@@ -57,14 +60,14 @@ impl<'a> Answer<'a> {
     ) -> Option<(ServerId, Setback)> {
         let (scan, now) = (&self.scan, turn.now);
         turn.observer.traffic(self.from.traffic).outbound.count_answer(held.ticket.kind, scan.outcome);
-        let (server, place) = server.zip(slot.place)?;
+        let (server, place) = (server?, slot.place.as_ref()?);
         server.latency.record(now.nanos_since(place.sent));
         let origin = scan.origin_host.of(self.message);
         if origin != self.from.capabilities.host.as_bytes() && self.from.profile.role == Role::Server {
             server.note_other_name(turn.plan.hash_name(origin));
         }
         let (outcome, evidence) = self.judge();
-        server.gate.handle_answer(place, outcome, now);
+        server.gate.handle_answer(*place, outcome, now);
         if server.health.handle_answer(evidence, slot.sort, now) {
             server.return_to_use(now);
             if turn.observer.log.allows(now) {
@@ -90,7 +93,7 @@ impl<'a> Answer<'a> {
                 Setback::Redirected(redirects::read(turn.plan, server.plan.id, self.message))
             }
             Outcome::Result(result::UNABLE_TO_COMPLY) => {
-                Setback::Failed { by_load: server.gate.blames_load(&place, held.ticket.lane.is_under_way(), now) }
+                Setback::Failed { by_load: server.gate.blames_load(place, held.ticket.lane.is_under_way(), now) }
             }
             _ => return None,
         };

@@ -44,12 +44,18 @@ enum Fitness {
     Unusable,
 }
 
+pub struct Choice {
+    pub server: ServerId,
+    /// Its connection, if it is known to have room.
+    pub room: Option<ConnectionId>,
+}
+
 pub struct Chooser<'a, 't> {
-    pub turn: &'a mut Turn<'t>,
-    pub peers: &'a mut Peers,
-    pub scratch: &'a mut Vec<u8>,
+    turn: &'a mut Turn<'t>,
+    peers: &'a mut Peers,
+    scratch: &'a mut Vec<u8>,
     /// A server that was found to have room, and its connection.
-    pub room: Option<(ServerId, ConnectionId)>,
+    room: Option<(ServerId, ConnectionId)>,
 }
 
 /// Whether overload may move the request from the server that would get it. A user's state may live in one server.
@@ -63,21 +69,26 @@ fn may_fail_over(pool: &PoolPlan, ticket: &Ticket) -> bool {
     pool.settings.divert || !matches!(ticket.target, Target::Named(_))
 }
 
-impl Chooser<'_, '_> {
-    /// The request's target is one of this worker's pools, or a server of one.
+impl<'a, 't> Chooser<'a, 't> {
     #[inline]
-    pub fn choose(&mut self, request: &mut Request, detour: &mut Detour) -> Next {
-        let Some(pool) = self.turn.plan.pool_of(request.ticket.target) else { return Next::Route };
+    pub fn new(turn: &'a mut Turn<'t>, peers: &'a mut Peers, scratch: &'a mut Vec<u8>) -> Self {
+        Chooser { turn, peers, scratch, room: None }
+    }
+
+    /// The request's target is one of this worker's pools, or a server of one. An error says what happens instead.
+    #[inline]
+    pub fn choose(&mut self, request: &mut Request, detour: &mut Detour) -> Result<Choice, Next> {
+        let Some(pool) = self.turn.plan.pool_of(request.ticket.target) else { return Err(Next::Route) };
         let is_new = request.ticket.deadline.is_none();
         if self.turn.now >= request.ticket.start_clock(pool.settings.timeout) {
-            return Reason::Timeout.into();
+            return Err(Reason::Timeout.into());
         }
         self.turn.timers.keep_ticking(self.turn.now);
         if is_new {
             if redirects::is_action_for(self.turn.plan, &request.ticket)
                 && let Some(servers) = self.best_first(pool, request)
             {
-                return Next::Refuse(Refusal::Redirect(redirects::hosts(self.peers, &servers)));
+                return Err(Next::Refuse(Refusal::Redirect(redirects::hosts(self.peers, &servers))));
             }
             self.peers.pools[pool.id].retries.earn();
         }
@@ -86,12 +97,12 @@ impl Chooser<'_, '_> {
             Detour::None | Detour::Diverted(_) => {
                 let chosen = self.usual(pool, request);
                 if redirects::follow_cached(self.turn, self.peers, pool, request, chosen) {
-                    return Next::Locate;
+                    return Err(Next::Locate);
                 }
                 chosen
             }
             Detour::Abated(from, reason) => match self.diversion(pool, request, from, reason) {
-                None => return reason.into(),
+                None => return Err(reason.into()),
                 sibling => {
                     *detour = Detour::Diverted(from);
                     sibling
@@ -99,19 +110,19 @@ impl Chooser<'_, '_> {
             },
             Detour::Busy(from) | Detour::Unfit(from) | Detour::Silent(from) | Detour::Repeat(from) => {
                 match self.after_setback(pool, request, from, *detour) {
-                    None => return Reason::Overload.into(),
+                    None => return Err(Reason::Overload.into()),
                     found => found,
                 }
             }
         };
-        let Some(id) = chosen else { return Next::Refuse(self.explain_lack(pool, request)) };
+        let Some(id) = chosen else { return Err(Next::Refuse(self.explain_lack(pool, request))) };
         let ticket = &mut request.ticket;
         if matches!(ticket.target, Target::Named(named) if named != id) {
             (ticket.keeps_host, ticket.target) = (false, Target::Pool(pool.id));
         }
         ticket.server = Some(id);
         ticket.is_tied = !may_divert(pool, ticket);
-        Next::Admit(id, self.room.filter(|&(server, _)| server == id).map(|(_, connection)| connection))
+        Ok(Choice { server: id, room: self.room.filter(|&(server, _)| server == id).map(|(_, connection)| connection) })
     }
 
     #[inline]
@@ -165,6 +176,7 @@ impl Chooser<'_, '_> {
     }
 
     /// Those that are connected are asked in their order, each once.
+    #[cold]
     fn next_instance(&mut self, pool: &PoolPlan, request: &mut Request) -> Option<ServerId> {
         let left = pool.servers.iter().zip(1..).skip(request.ticket.instances_asked.into());
         let ranked = left.map(|(&id, asked)| (self.fitness(id, request), asked, id));
@@ -174,6 +186,7 @@ impl Chooser<'_, '_> {
     }
 
     /// For a request that a report has abated (RFC 7683 §5.2.2).
+    #[cold]
     fn diversion(&mut self, pool: &PoolPlan, request: &Request, from: ServerId, reason: Reason) -> Option<ServerId> {
         // Another agent would only lead to the same overloaded host.
         let is_same_host = self.peers.servers[from].plan.settings.agent && reason == Reason::HostReport;
@@ -188,6 +201,7 @@ impl Chooser<'_, '_> {
         Some(sibling)
     }
 
+    #[cold]
     fn after_setback(
         &mut self,
         pool: &PoolPlan,
@@ -253,6 +267,7 @@ impl Chooser<'_, '_> {
     }
 
     /// For a redirect. `None` if all are down, which is then answered as it is for a proxy.
+    #[cold]
     fn best_first(&mut self, pool: &PoolPlan, request: &Request) -> Option<Vec<ServerId>> {
         let (user, application) = (self.user_key(pool, request), Header::of(request.message).application);
         let mut ranked = Vec::with_capacity(pool.servers.len());

@@ -14,10 +14,9 @@ use crate::wire::{Avp, Avps, HEADER_LEN, Header, Outcome, Writer, flags};
 
 impl Answer<'_> {
     /// Appends it as the request's sender is to see it. `load` is that of the server's pool.
-    #[inline]
-    pub fn write(&self, out: &mut Vec<u8>, plan: &Plan, held: &Held, load: Option<u16>, features: &mut Vec<u8>) {
-        let (scan, doic) = (&self.scan, &held.ticket.doic);
-        let (request, header) = (Header::of(held.parts().0), Header::of(self.message));
+    #[inline(always)]
+    pub fn write(&self, out: &mut Vec<u8>, plan: &Plan, held: &Held, load: Option<u16>, scratch: &mut Vec<u8>) {
+        let (scan, request, header) = (&self.scan, Header::of(held.parts().0), Header::of(self.message));
         // Both ids are restored, since Kamailio matches on either. A request without P gets an answer without.
         let header = Header {
             flags: header.flags & !(flags::RETRANSMITTED | !request.flags & flags::PROXIABLE),
@@ -26,31 +25,44 @@ impl Answer<'_> {
             ..header
         };
         let has_reports = scan.supported_features.is_present() || scan.has_overload_report || scan.has_load;
-        let needs_edits = has_reports || held.ticket.is_hidden || scan.has_drmp && !self.from.profile.trust_priority;
-        let alias = hide::alias_between(plan, &self.from.profile, &held.ticket.sender);
-        let is_redirect = scan.outcome == Outcome::Result(result::REDIRECT_INDICATION);
-        match alias {
-            _ if needs_edits || is_redirect => {}
-            None => return Writer::copy(out, header, self.message, []),
+        let needs_edits = has_reports
+            || held.ticket.is_hidden
+            || scan.has_drmp && !self.from.profile.trust_priority
+            || self.is_redirect();
+        match hide::alias_between(plan, &self.from.profile, &held.ticket.sender) {
+            None if !needs_edits => Writer::copy(out, header, self.message, []),
             // Most answers name their server only once, and need no second walk.
-            Some(alias) if scan.origin_host.is_present() && !scan.may_reveal_host => {
+            Some(alias) if !needs_edits && scan.origin_host.is_present() && !scan.may_reveal_host => {
                 let (before, after) = scan.origin_host.around(self.message);
-                return Writer::message(out, header, |avps| {
-                    _ = avps.raw(&before[HEADER_LEN..]).bytes(avp::ORIGIN_HOST, alias).raw(after)
+                Writer::message(out, header, |avps| {
+                    avps.raw(&before[HEADER_LEN..]).bytes(avp::ORIGIN_HOST, alias).raw(after);
                 });
             }
-            Some(_) => {}
+            _ => Writer::message(out, header, |avps| self.copy_edited(avps, plan, held, load, scratch)),
         }
+    }
+
+    #[inline]
+    fn is_redirect(&self) -> bool {
+        self.scan.outcome == Outcome::Result(result::REDIRECT_INDICATION)
+    }
+
+    #[inline(never)]
+    fn copy_edited(&self, avps: &mut Writer, plan: &Plan, held: &Held, load: Option<u16>, features: &mut Vec<u8>) {
+        let (ticket, chosen) = (&held.ticket, Features::parse(self.scan.supported_features.of(self.message)));
         features.clear();
-        let chosen = Features::parse(scan.supported_features.of(self.message));
-        if doic.reacts && (doic.takes_peer_reports || chosen.mentions_peer()) {
-            let host = doic.takes_peer_reports.then_some(plan.settings.host.as_str());
+        if ticket.doic.reacts && (ticket.doic.takes_peer_reports || chosen.mentions_peer()) {
+            let host = ticket.doic.takes_peer_reports.then_some(plan.settings.host.as_str());
             chosen.write_choice(&mut Writer::new(features), host);
         }
-        Writer::message(out, header, |avps| match alias.is_some() || held.ticket.is_hidden || is_redirect {
-            true => self.copy_hidden(avps, plan, held, load, features),
-            false => copy_avps(avps, self.message, |found| self.decide(found, &held.ticket, features)),
-        });
+        if ticket.is_hidden
+            || self.is_redirect()
+            || hide::alias_between(plan, &self.from.profile, &ticket.sender).is_some()
+        {
+            self.copy_hidden(avps, plan, held, load, features);
+        } else {
+            copy_avps(avps, self.message, |found| self.decide(found, ticket, features));
+        }
     }
 
     /// For an answer that has names to hide, or whose request had.

@@ -26,8 +26,6 @@ pub enum Next {
     /// Find the worker that has its target.
     Locate,
     Choose,
-    /// With the server's connection, if it is known to have room.
-    Admit(ServerId, Option<ConnectionId>),
     Forward(ConnectionId),
     /// It is in a server's queue.
     Wait,
@@ -249,11 +247,11 @@ impl Requests {
                             None => Next::Route,
                         }
                     }
-                    _ => Chooser { turn, peers, scratch: &mut self.scratch, room: None }.choose(request, &mut detour),
+                    _ => match Chooser::new(turn, peers, &mut self.scratch).choose(request, &mut detour) {
+                        Ok(choice) => admit::to_server(turn, peers, &mut self.store, request, choice, &mut detour),
+                        Err(instead) => instead,
+                    },
                 };
-            }
-            if let Next::Admit(server, room) = next {
-                next = admit::to_server(turn, peers, &mut self.store, request, server, room, &mut detour);
             }
             match next {
                 Next::Forward(connection) => {
@@ -270,7 +268,7 @@ impl Requests {
                     (detour, next) = (Detour::None, Next::Locate);
                 }
                 Next::Refuse(refusal) => return Err(refusal),
-                Next::Route | Next::Locate | Next::Choose | Next::Admit(..) => {}
+                Next::Route | Next::Locate | Next::Choose => {}
             }
         }
     }
@@ -371,11 +369,18 @@ impl Requests {
         let (plan, now, scratch) = (turn.plan, turn.now, &mut self.scratch);
         let pool = |server| peers.pools.get(peers.servers.get(server)?.plan.pool.id);
         let load = answer.from.profile.server.filter(|_| answer.scan.has_load).and_then(|server| pool(server)?.load);
-        self.courier.deliver(turn, &mut peers.connections, &held.ticket, answer.verdict(), |out| {
-            let start = out.len();
-            answer.write(out, plan, held, load, scratch);
-            kept.into_iter().for_each(|kept| kept.set(&out[start..], now));
-        });
+        self.courier.deliver(
+            turn,
+            &mut peers.connections,
+            &held.ticket,
+            answer.verdict(),
+            #[inline(always)]
+            |out| {
+                let start = out.len();
+                answer.write(out, plan, held, load, scratch);
+                kept.into_iter().for_each(|kept| kept.set(&out[start..], now));
+            },
+        );
     }
 
     #[inline]

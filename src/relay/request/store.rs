@@ -138,7 +138,7 @@ impl Store {
         self.held.remove(key)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn recycle(&mut self, held: Box<Held>) {
         if held.bytes.capacity() <= SPARE_CAPACITY && self.spares.len() < MAX_SPARES {
             self.spares.push(held);
