@@ -87,13 +87,47 @@ fn a_name_from_the_cea_is_the_servers_for_as_long_as_it_is_connected() {
     assert_eq!(scene.server("a").state, ServerState::Down);
 }
 
+/// Two entries for servers that dial in.
+fn dialling_in(pattern: &str) -> Settings {
+    let entry =
+        |name| ServerSettings { address: None, from: vec!["127.0.0.0/8".parse().unwrap()], ..named(name, pattern) };
+    let mut settings = rig::settings();
+    settings.pools[0].servers = vec![entry("a"), entry("b")];
+    settings
+}
+
+#[test]
+fn replicas_that_dial_in_together_each_replace_a_dead_one() {
+    for (later, delay) in [("s.x", 0.0), ("s.x", 0.005), ("o.x", 0.005), ("s.x", 0.2)] {
+        let scene = &mut Scene::with(dialling_in("*.x"), "", 2);
+        assert!(scene.connect_as("first", "p.x") && scene.connect_as("second", "q.x"));
+        ["first", "second"].into_iter().for_each(|name| scene.peer(name).is_frozen = true);
+        scene.wait(0.1);
+        for (name, host) in [("third", "r.x"), ("fourth", later)] {
+            scene.peer(name).host = Some(host.into());
+            scene.connect(name, application::RELAY);
+            scene.wait(delay);
+        }
+        scene.wait(3.0);
+        assert_eq!(spread(scene, plain), "fourth third", "{later} after {delay} s");
+    }
+}
+
+#[test]
+fn no_redirect_is_given_while_no_name_is_known() {
+    let mut settings = dialling_in("*.x");
+    settings.routes[0].action = Action::Redirect;
+    let scene = &mut Scene::new(settings);
+    scene.request("cscf", UAR, plain);
+    assert!(scene.connect_as("first", "p.x"));
+    assert_eq!(scene.outcome("cscf"), "first");
+    assert_eq!(scene.reach("cscf", UAR, plain), "3006");
+}
+
 #[test]
 fn replicas_that_dial_in_take_the_free_entries_and_then_a_dead_ones() {
     for (pattern, hosts) in [("hss.x", ["hss.x"; 3]), ("*.x", ["p.x", "q.x", "r.x"])] {
-        let entry =
-            |name| ServerSettings { address: None, from: vec!["127.0.0.0/8".parse().unwrap()], ..named(name, pattern) };
-        let mut settings = rig::settings();
-        settings.pools[0].servers = vec![entry("a"), entry("b")];
+        let mut settings = dialling_in(pattern);
         settings.clients.insert(0, ClientSettings::new("scscf.x"));
         let scene = &mut Scene::with(settings, "", 2);
         assert!(scene.connect_as("scscf", "scscf.x"));

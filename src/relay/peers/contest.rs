@@ -59,12 +59,12 @@ impl Peers {
         if let Some(incumbent) = *incumbent {
             contender.challenged.get_or_insert(turn.now);
             contender.server.inspect(|&server| self.servers[server].dialler.handle_replacement(turn.now));
-            self.close(turn, incumbent, Closure::Duplicate, "it has connected anew");
+            self.make_way(turn, incumbent, "it has connected anew");
         }
         let dialler = contender.server.map(|server| &self.servers[server].dialler);
         let awaited = dialler.and_then(|dialler| dialler.awaited());
         if let Some(ours) = awaited.filter(|_| wins_election(&turn.plan.settings.host, &contender.capabilities.host)) {
-            self.close(turn, ours, Closure::Duplicate, "we won the election, so its connection stays");
+            self.make_way(turn, ours, "we won the election, so its connection stays");
         } else if dialler.is_some_and(|dialler| dialler.is_dialling()) && contender.challenged.is_none() {
             return self.hold(turn, name, contender);
         }
@@ -75,6 +75,14 @@ impl Peers {
             connection.opening = contender.opening;
         }
         self.open(turn, id, contender.capabilities, *entry);
+        contender.server.inspect(|&server| self.reconsider_contenders_for(turn, server));
+    }
+
+    /// Closes a connection whose seat is given away already, so that no other contender may take it meanwhile.
+    fn make_way(&mut self, turn: &mut Turn, id: ConnectionId, why: &str) {
+        let others = std::mem::take(&mut self.contenders);
+        self.close(turn, id, Closure::Duplicate, why);
+        self.contenders = others;
     }
 
     pub(super) fn reconsider_contender(&mut self, turn: &mut Turn, name: &str) {
@@ -143,7 +151,9 @@ impl Peers {
             let fails = |since, last_heard| now >= since + CHALLENGE && last_heard < since;
             self.connections.get(id).is_none_or(|incumbent| {
                 incumbent.session.liveness().is_none()
-                    || contender.challenged.is_some_and(|since| fails(since, incumbent.last_heard))
+                    || contender
+                        .challenged
+                        .is_some_and(|since| fails(since, incumbent.last_heard.max(incumbent.opened)))
             })
         };
         let available = seats.iter().filter(|seat| seat.incumbent.is_none_or(is_dead));

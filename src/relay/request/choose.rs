@@ -87,8 +87,11 @@ impl<'a, 't> Chooser<'a, 't> {
         if is_new {
             if redirects::is_action_for(self.turn.plan, &request.ticket)
                 && let Some(servers) = self.best_first(pool, request)
+                && let hosts = redirects::hosts(self.peers, &servers)
+                // While no name is known, the request waits for a server and is relayed.
+                && !hosts.is_empty()
             {
-                return Err(Next::Refuse(Refusal::Redirect(redirects::hosts(self.peers, &servers))));
+                return Err(Next::Refuse(Refusal::Redirect(hosts)));
             }
             self.peers.pools[pool.id].retries.earn();
         }
