@@ -83,6 +83,22 @@ fn the_way_that_was_used_last_and_is_open_is_taken() {
 }
 
 #[test]
+fn a_way_through_an_agent_is_open_while_its_pool_has_a_connection() {
+    let mut settings = roaming();
+    settings.pools[1].servers.push(agent("spare"));
+    let scene = &mut with_clients(settings);
+    ["left", "ipx"].into_iter().for_each(|peer| assert_eq!(speak(scene, peer, NODE), result::SUCCESS));
+    scene.request("hss1", RTR, to(NODE));
+    for agent in ["ipx", "spare"] {
+        assert_eq!(scene.take(agent).len(), 1);
+        scene.peer(agent).is_frozen = true;
+        scene.hang_up(agent);
+    }
+    assert_eq!(scene.outcome("hss1"), "left");
+    assert_eq!(scene.reach("hss1", RTR, to(NODE)), "left");
+}
+
+#[test]
 fn of_a_relays_connections_the_one_that_the_node_used_is_taken() {
     let mut settings = rig::settings();
     settings.clients[0].connections = 2;

@@ -153,9 +153,7 @@ impl Peers {
                 avps.bytes(id, name);
             })
         };
-        if let Entry::Server(server) = entry
-            && name::is_wildcard(&server.settings.host)
-        {
+        if let Entry::Server(server) = entry {
             turn.plan.shared.directory.name_server(server.id, Some(&capabilities.host));
         }
         let peer = Arc::new(Peer {

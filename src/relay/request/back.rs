@@ -26,10 +26,11 @@ pub fn find(plan: &Plan, request: &mut Request) -> Result<Target, Reason> {
 
 pub fn learned(plan: &Plan, request: &mut Request) -> Option<Target> {
     let host = request.scan.destination_host.of(request.message);
-    let is_agent = |id: ServerId| {
-        plan.servers.get(id).is_some_and(|server| server.settings.agent && !is_senders(plan, request, &server.pool))
+    let agents = |id: ServerId| {
+        let server = plan.servers.get(id)?;
+        (server.settings.agent && !is_senders(plan, request, &server.pool)).then_some(&server.pool.servers[..])
     };
-    let way_to = |host| name::with_canonical(host, |host| plan.shared.directory.way_to(host, is_agent));
+    let way_to = |host| name::with_canonical(host, |host| plan.shared.directory.way_to(host, agents));
     let is_named = request.ticket.addressee == Addressee::Unknown;
     let target = is_named.then(|| way_to(host).or_else(|| way_to(name::without_port(host)?))).flatten()?;
     (request.ticket.addressee, request.ticket.avoids_hss) = (Addressee::Behind, true);
