@@ -187,15 +187,17 @@ fn redirects_name_the_alias_once() {
     assert_eq!(scene.reach("cscf", LIR, to(ALIAS)), "hss1");
 
     let slf = PoolSettings { follow_redirects: false, ..PoolSettings::new("slf", vec![server("slf")]) };
-    scene.reload(|settings| settings.pools.push(slf));
+    let other =
+        PoolSettings { alias: Some("other.example".into()), ..PoolSettings::new("other", vec![server("hss3")]) };
+    scene.reload(|settings| settings.pools.extend([slf, other]));
     scene.request("cscf", LIR, to(host("slf")));
     scene.serve(|_, _, avps| {
-        ["hss2", "far", "hss1"]
+        ["hss2", "far", "hss1", "hss3"]
             .iter()
             .for_each(|name| _ = avps.bytes(avp::REDIRECT_HOST, format!("aaa://{}:3868", host(name))));
         Some(result::REDIRECT_INDICATION)
     });
-    let expected = [format!("aaa://{ALIAS}"), format!("aaa://{}:3868", host("far"))];
+    let expected = [format!("aaa://{ALIAS}"), format!("aaa://{}:3868", host("far")), "aaa://other.example".into()];
     assert_eq!(all(&scene.take("cscf")[0], avp::REDIRECT_HOST), expected);
 }
 

@@ -111,6 +111,10 @@ fn a_cached_redirect_skips_no_report() {
         })
     };
     assert_eq!(ask(scene, None), ["slf", "hss1"]);
+    scene.reload(|settings| settings.pools[1].follow_redirects = false);
+    assert_eq!(ask(scene, None), ["slf"], "the cache goes with the setting");
+    scene.reload(|settings| settings.pools[1].follow_redirects = true);
+    assert_eq!(ask(scene, None), ["slf", "hss1"]);
     assert_eq!(ask(scene, Some(Report::loss(REALM, 100))), ["hss1"]);
     assert_eq!(ask(scene, None), [""; 0]);
 }

@@ -66,6 +66,9 @@ impl Pool {
     }
 
     pub fn configure(&mut self, plan: Arc<PoolPlan>) {
+        if !plan.settings.follow_redirects {
+            self.redirects = RedirectCache::default();
+        }
         self.plan = plan;
         (self.run, self.shortest) = Default::default();
     }

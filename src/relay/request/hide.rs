@@ -24,6 +24,8 @@ pub struct Mask<'a> {
     pub load: Option<u16>,
     /// A bit for each AVP that is passed on only once, and has been.
     written: u8,
+    /// The aliases that a Redirect-Host has named.
+    redirects: Vec<&'a str>,
 }
 
 /// The alias that the sender's messages have when they go to this receiver.
@@ -63,7 +65,7 @@ pub const RESTORED: [AvpId; 2] = [avp::SESSION_ID, avp::PROXY_INFO];
 impl<'a> Mask<'a> {
     #[inline]
     pub fn new(plan: &'a Plan, alias: Option<&'a str>, own: [&'a [u8]; 2]) -> Mask<'a> {
-        Mask { plan, alias, own, load: None, written: 0 }
+        Mask { plan, alias, own, load: None, written: 0, redirects: Vec::new() }
     }
 
     #[inline]
@@ -76,7 +78,8 @@ impl<'a> Mask<'a> {
         let redirect = (found.id == avp::REDIRECT_HOST).then(|| self.cover(uri_host(found.data))).flatten();
         if let Some(alias) = redirect {
             // A client tries them in order, and the first stands for its whole pool.
-            if self.is_first(found.id) {
+            if !self.redirects.contains(&alias) {
+                self.redirects.push(alias);
                 write_redirect(out, alias);
             }
             return;
@@ -151,8 +154,7 @@ impl<'a> Mask<'a> {
             avp::SESSION_ID => 2,
             avp::ERROR_MESSAGE => 4,
             avp::ERROR_REPORTING_HOST => 8,
-            avp::REDIRECT_HOST => 16,
-            _ => 32,
+            _ => 16,
         };
         let is_first = self.written & bit == 0;
         self.written |= bit;
