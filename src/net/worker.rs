@@ -179,7 +179,7 @@ impl Worker {
             Command::Drain { host, drained } => self.relay.handle_drain(&host, drained, now),
             Command::Reset(peer, reply) => drop(reply.send(self.relay.handle_reset(&peer, now))),
             Command::Traces(traces, sinks) => {
-                self.relay.handle_traces(traces);
+                self.relay.handle_traces(traces, now);
                 self.trace_sinks = sinks;
             }
             Command::Capture(slot, capture) => {

@@ -159,8 +159,8 @@ impl Relay {
         self.requests.set_load(self.observer.load, &self.plan);
     }
 
-    pub fn handle_traces(&mut self, traces: Traces) {
-        self.observer.traces = traces;
+    pub fn handle_traces(&mut self, traces: Traces, now: Time) {
+        self.observer.traces.update(traces, now);
     }
 
     /// Starts a capture of the requests that arrive from that time on, or with `None` ends it.

@@ -14,4 +14,5 @@ mod rewrite;
 mod rig;
 mod scene;
 mod seeds;
+mod traces;
 mod turmoil;

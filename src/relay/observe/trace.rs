@@ -8,6 +8,7 @@ use crate::relay::request::ticket::{Ticket, Verdict};
 use crate::relay::turn::Turn;
 use crate::routing::identities;
 use crate::subscribers::Sought;
+use crate::time::Time;
 use crate::wire::{Kind, Outcome, RequestScan};
 
 /// One bit each in a ticket.
@@ -17,6 +18,8 @@ pub const MAX_TRACES: usize = 8;
 #[derive(Clone, Debug, Default)]
 pub struct Traces {
     users: Vec<(usize, Sought)>,
+    /// When each slot was last free. A request that arrived before then was followed by an earlier trace.
+    last_free: [Time; MAX_TRACES],
 }
 
 impl Traces {
@@ -24,6 +27,22 @@ impl Traces {
     pub fn set(&mut self, slot: usize, user: Option<Sought>) {
         self.users.retain(|(used, _)| *used != slot);
         self.users.extend(user.map(|user| (slot, user)));
+    }
+
+    /// A slot is freed before it is given to another user.
+    pub(crate) fn update(&mut self, new: Traces, now: Time) {
+        for (slot, last_free) in self.last_free.iter_mut().enumerate() {
+            if self.users.iter().all(|(used, _)| *used != slot) {
+                *last_free = now;
+            }
+        }
+        self.users = new.users;
+    }
+
+    /// Those of the ticket's slots that still have the same trace.
+    fn following(&self, ticket: &Ticket) -> u8 {
+        let same = self.users.iter().filter(|(slot, _)| ticket.received >= self.last_free[*slot]);
+        ticket.traces & same.fold(0, |slots, (slot, _)| slots | 1 << slot)
     }
 
     #[inline]
@@ -85,5 +104,5 @@ pub fn record(turn: &mut Turn, sender: Option<&Peer>, ticket: &Ticket, verdict: 
         experimental_result_code: if let Outcome::Experimental(code) = verdict.outcome { Some(code) } else { None },
         latency_ms: (turn.now - ticket.received).as_secs_f64() * 1e3,
     };
-    turn.observer.trace_events.push_back((ticket.traces, event));
+    turn.observer.trace_events.push_back((turn.observer.traces.following(ticket), event));
 }
