@@ -70,8 +70,7 @@ groups:
           summary: "{{ $labels.instance }} has no server in use in pool {{ $labels.pool }}."
 
       - alert: DiagateServerDown
-        # The state is summed away, or each attempt to reconnect would start the wait again.
-        expr: sum without (state) (diagate_server_state{state!~"up|draining"}) > 0
+        expr: diagate_server_up == 0 unless ignoring (state) diagate_server_state{state="draining"} == 1
         for: 1m
         labels: { severity: warning }
         annotations:
@@ -152,7 +151,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.instance }} could not load its configuration, and would not survive a restart."
+          summary: "{{ $labels.instance }} could not load its configuration, and should not be restarted."
 
       - alert: DiagateRestartNeeded
         expr: diagate_restart_needed == 1

@@ -129,12 +129,13 @@ tests:
           - exp_labels: { instance: a, pool: east, severity: critical }
             exp_annotations: { summary: a has no server in use in pool east. }
 
-  - name: a server that keeps reconnecting is down, and one under maintenance is not
+  - name: a server that is out of use is down, unless it is under maintenance
     interval: 15s
     input_series:
-      - { series: 'diagate_server_state{instance="a",server="hss1",state="down"}', values: 1 0 1 0 1 0 1 0 }
-      - { series: 'diagate_server_state{instance="a",server="hss1",state="connecting"}', values: 0 1 0 1 0 1 0 1 }
-      - { series: 'diagate_server_state{instance="b",server="hss1",state="down"}', values: 0x7 }
+      - { series: 'diagate_server_up{instance="a",server="hss1"}', values: 0x7 }
+      - { series: 'diagate_server_state{instance="a",server="hss1",state="draining"}', values: 0x7 }
+      - { series: 'diagate_server_up{instance="a",server="hss2"}', values: 1x7 }
+      - { series: 'diagate_server_up{instance="b",server="hss1"}', values: 0x7 }
       - { series: 'diagate_server_state{instance="b",server="hss1",state="draining"}', values: 1x7 }
     alert_rule_test:
       - eval_time: 1m30s
@@ -167,7 +168,7 @@ tests:
         alertname: DiagateReloadFailed
         exp_alerts:
           - exp_labels: { instance: a, severity: warning }
-            exp_annotations: { summary: "a could not load its configuration, and would not survive a restart." }
+            exp_annotations: { summary: "a could not load its configuration, and should not be restarted." }
 
   - name: a server is slow, or says that it is overloaded in either way
     interval: 15s

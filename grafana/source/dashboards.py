@@ -171,7 +171,7 @@ def overview() -> Dashboard:
                 ),
                 plot(
                     "Age",
-                    "Time since the table was last known to match its source.",
+                    "Time since the table was loaded, or a row last changed.",
                     "s",
                     {"{{instance}} {{table}}": series("table_age_seconds")},
                 ),

@@ -105,14 +105,11 @@ async fn carry_out(admin: &Admin, route: Route, query: Query<'_>, caller: &Calle
     match route {
         Route::Asset { content_type, text } => Ok(reply::content(content_type, text)),
         // A worker that is stuck gives no snapshot. One that has finished its shutdown is not ill.
-        Route::Health if node.is_ready() && !node.is_alive() => {
-            Ok(reply::text(StatusCode::SERVICE_UNAVAILABLE, "a worker has stopped\n"))
-        }
         Route::Health => describe(admin, |_| reply::text(StatusCode::OK, "ok\n")).await,
         Route::Readiness if node.is_ready() => Ok(reply::text(StatusCode::OK, "ready\n")),
         Route::Readiness => Ok(reply::text(StatusCode::SERVICE_UNAVAILABLE, "shutting down\n")),
         Route::ReadinessForTraffic => describe(admin, readiness_for_traffic).await,
-        Route::Metrics => describe(admin, |now| reply::content(metrics::CONTENT_TYPE, metrics::render(now))).await,
+        Route::Metrics => describe(admin, scrape).await,
         Route::Status => {
             let clients = query.number("clients")?.unwrap_or(usize::MAX);
             describe(admin, move |now| reply::json(StatusCode::OK, &Status::new(now, clients))).await
@@ -133,8 +130,16 @@ async fn carry_out(admin: &Admin, route: Route, query: Query<'_>, caller: &Calle
     }
 }
 
+/// Prometheus would take a sum that lacks a worker for a restart, and count the other workers' failures again.
+fn scrape(snapshot: &Snapshot) -> Reply {
+    match snapshot.has_all_workers() {
+        true => reply::content(metrics::CONTENT_TYPE, metrics::render(snapshot)),
+        false => reply::text(StatusCode::SERVICE_UNAVAILABLE, "shutting down\n"),
+    }
+}
+
 fn readiness_for_traffic(snapshot: &Snapshot) -> Reply {
-    match &Status::new(snapshot, 0).obstacles[..] {
+    match &snapshot.find_obstacles()[..] {
         [] => reply::text(StatusCode::OK, "ready\n"),
         obstacles => reply::text(StatusCode::SERVICE_UNAVAILABLE, obstacles.join("\n") + "\n"),
     }

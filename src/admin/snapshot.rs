@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::Shared;
 use super::reload::History;
@@ -77,7 +77,7 @@ impl Camera {
         let taken = latest.as_ref().map(|(taken, _)| *taken);
         if taken.is_none_or(|taken| taken <= asked) {
             sleep_until(taken.map_or(asked, |taken| taken + LEAST_INTERVAL)).await;
-            *latest = Some((Instant::now(), timeout(PATIENCE, Snapshot::take(shared)).await.ok()?));
+            *latest = Some((Instant::now(), timeout_at(asked + PATIENCE, Snapshot::take(shared)).await.ok()?));
         }
         let rendering = tokio::task::spawn_blocking(move || latest.as_ref().map(|(_, snapshot)| render(snapshot)));
         rendering.await.ok()?
@@ -121,6 +121,11 @@ impl Snapshot {
             ready: node.is_ready(),
             denied: shared.guard.denied(),
         }
+    }
+
+    /// In a shutdown the workers end one by one, and their counters go with them.
+    pub fn has_all_workers(&self) -> bool {
+        self.workers.len() == self.settings.workers
     }
 
     pub fn servers(&self) -> impl Iterator<Item = &ServerSnapshot> {
@@ -193,6 +198,10 @@ pub fn state_label(state: ServerState) -> &'static str {
         ServerState::Suspect => "suspect",
         ServerState::Draining => "draining",
     }
+}
+
+pub fn is_in_use(server: &ServerSnapshot) -> bool {
+    server.state == ServerState::Up && server.hindrance.is_none()
 }
 
 /// From 0, idle, to 1. Load-Value runs the other way (RFC 8583 §7.3).

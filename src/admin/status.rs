@@ -199,7 +199,7 @@ impl Status {
             realm: settings.realm.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
             ready: snapshot.ready,
-            obstacles: Vec::new(),
+            obstacles: snapshot.find_obstacles(),
             troubles: Vec::new(),
             certificate_warnings: warnings.collect(),
             uptime_seconds: snapshot.uptime.as_secs_f64(),
@@ -225,7 +225,7 @@ impl Status {
                 .map(|(why, count)| (why.into(), count))
                 .collect(),
         };
-        Status { obstacles: status.find_obstacles(), troubles: status.find_troubles(), ..status }
+        Status { troubles: status.find_troubles(), ..status }
     }
 }
 

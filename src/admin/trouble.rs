@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::snapshot::TableStatus;
-use super::status::{ClassStatus, ServerStatus, Status};
+use super::snapshot::{Snapshot, TableStatus, is_in_use};
+use super::status::{ClassStatus, Status};
 
 /// A failed emergency or priority request is trouble for this long.
 const ALARM_SECONDS: f64 = 60.0;
@@ -33,14 +33,16 @@ impl Status {
         let graded = |critical, texts: Vec<String>| texts.into_iter().map(move |text| Trouble { critical, text });
         graded(true, critical).chain(graded(false, lesser)).collect()
     }
+}
 
+impl Snapshot {
     /// Why a load balancer should send its connections elsewhere. One dead pool among several is no such reason:
     /// it is most likely dead for every instance, and the other pools' users still need one.
     pub(super) fn find_obstacles(&self) -> Vec<String> {
         let mut obstacles = Vec::from_iter((!self.ready).then(|| "shutting down".into()));
         let unloaded = self.tables.iter().filter(|table| table.stale && table.rows == 0);
         obstacles.extend(unloaded.filter_map(table_trouble));
-        if !self.pools.iter().flat_map(|pool| &pool.servers).any(ServerStatus::is_in_use) {
+        if !self.servers().any(|server| server.pool.is_some() && is_in_use(server)) {
             obstacles.push("no server is in use".into());
         }
         obstacles

@@ -319,4 +319,5 @@ fn the_log_and_the_status_say_why_a_connected_server_is_unused() {
     let why = "it advertises cx, but the routes are for gx";
     assert!(relay.process.logged("connected, but unused").contains(why));
     assert!(relay.folder.run(&format!("status --admin {}", relay.admin)).success().contains(why));
+    assert_eq!((relay.metric("server_up"), relay.metric("ready_for_traffic")), (0.0, 0.0));
 }

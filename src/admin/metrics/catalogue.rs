@@ -79,7 +79,7 @@ catalogue! {
     TABLE_ROWS: Gauge "table_rows" [table] "Rows in the subscriber table.";
     TABLE_UNUSABLE: Gauge "table_unusable_rows" [table] "Rows that name no configured target, or cannot be read.";
     TABLE_BYTES: Gauge "table_bytes" [table] "Memory that the subscriber table takes.";
-    TABLE_AGE: Gauge "table_age_seconds" [table] "Time since the table was last known to match its source.";
+    TABLE_AGE: Gauge "table_age_seconds" [table] "Time since the table was loaded, or a row last changed.";
     TABLE_STALE: Gauge "table_stale" [table] "1 while the table cannot follow its source.";
 
     RELOADS: Counter "reloads_total" [result] "Reloads, by signal or by command.";

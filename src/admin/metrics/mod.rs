@@ -12,11 +12,10 @@ use self::catalogue::*;
 use self::sheet::Sheet;
 use super::cause::Cause;
 use super::process;
-use super::snapshot::{STATES, Snapshot, state_label};
-use super::status::Status;
+use super::snapshot::{STATES, Snapshot, is_in_use, state_label};
 use crate::overload::gate::Bound;
 use crate::relay::endings::{Class, Failure, Source};
-use crate::relay::snapshot::{ClientSnapshot, ServerSnapshot, ServerState};
+use crate::relay::snapshot::{ClientSnapshot, ServerSnapshot};
 use crate::relay::stats::{Closure, Exchange, Reason, ResultClass, ServerEvent};
 use crate::wire::codes::result;
 use crate::wire::{Code, Kind, Outcome};
@@ -105,7 +104,7 @@ fn exchange(sheet: &Sheet, peer: &str, exchange: &Exchange, requests: &Metric<3>
 
 fn server(sheet: &mut Sheet, snapshot: &Snapshot, server: &ServerSnapshot) {
     let labels @ [pool, host] = [server.pool.as_deref().unwrap_or_default(), &server.name];
-    sheet.gauge(&SERVER_UP, labels, server.state == ServerState::Up);
+    sheet.gauge(&SERVER_UP, labels, is_in_use(server));
     for state in STATES {
         sheet.gauge(&SERVER_STATE, [pool, host, state_label(state)], server.state == state);
     }
@@ -177,7 +176,7 @@ fn changes(sheet: &Sheet, snapshot: &Snapshot) {
 
 fn process(sheet: &mut Sheet, snapshot: &Snapshot) {
     sheet.gauge(&READY, [], snapshot.ready);
-    sheet.gauge(&READY_FOR_TRAFFIC, [], Status::new(snapshot, 0).obstacles.is_empty());
+    sheet.gauge(&READY_FOR_TRAFFIC, [], snapshot.find_obstacles().is_empty());
     for (file, expiry) in snapshot.settings.tls.iter().flat_map(|tls| tls.certificates().expiries()) {
         sheet.gauge(&CERTIFICATE_EXPIRY, [file], unix_seconds(expiry));
     }

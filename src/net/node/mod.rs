@@ -94,11 +94,7 @@ impl Node {
     }
 
     pub fn is_ready(&self) -> bool {
-        !self.0.stopping.load(Relaxed) && self.is_alive()
-    }
-
-    pub fn is_alive(&self) -> bool {
-        self.0.stopping.load(Relaxed) || *self.0.running_workers.borrow() == self.0.control.inboxes.len()
+        !self.0.stopping.load(Relaxed) && *self.0.running_workers.borrow() == self.0.control.inboxes.len()
     }
 
     /// All or nothing. `is_forced` overrides `max_shrink`.

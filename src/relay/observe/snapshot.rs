@@ -36,7 +36,7 @@ pub struct Lookups {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ServerState {
-    /// In use.
+    /// In use, unless it has a hindrance.
     Up,
     /// Not connected.
     Down,
@@ -46,7 +46,7 @@ pub enum ServerState {
     Ejected,
     /// Its watchdog is unanswered (RFC 3539).
     Suspect,
-    /// By command, and then it gets only requests that name it; or because it left the configuration.
+    /// By command, and then it gets only requests that name it, or none with `divert`. Or it has left the configuration.
     Draining,
 }
 
