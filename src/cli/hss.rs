@@ -206,6 +206,9 @@ impl Args {
         if self.listen.len() > 1 && self.listen.len() != servers {
             return Err("give --listen once, or once for each of --servers".into());
         }
+        if !service.capacity_at.is_empty() && parts.nominal_capacity(servers).is_infinite() {
+            return Err("--capacity-at needs a stage in which a UAR, MAR or SAR has a cost".into());
+        }
         let measures = matches!(reports.report, Some(Demand::AutoLoss | Demand::AutoRate));
         if (measures || reports.load == Some(LoadReport::Real)) && parts.stages.is_empty() {
             return Err("reports of real load need --capacity, --preset or --stage".into());

@@ -1,6 +1,7 @@
 //! The AVPs that only the ends of a Cx exchange look at (TS 29.229 §6.3, RFC 4590 §3).
 
 use crate::wire::AvpId;
+pub use crate::wire::codes::NO_STATE_MAINTAINED;
 use crate::wire::codes::VENDOR_3GPP;
 
 pub const DIGEST_REALM: AvpId = AvpId::base(104);
@@ -24,8 +25,6 @@ pub const CONFIDENTIALITY_KEY: AvpId = AvpId::new(VENDOR_3GPP, 625);
 pub const INTEGRITY_KEY: AvpId = AvpId::new(VENDOR_3GPP, 626);
 pub const SIP_DIGEST_AUTHENTICATE: AvpId = AvpId::new(VENDOR_3GPP, 635);
 
-/// Auth-Session-State.
-pub const NO_STATE_MAINTAINED: u32 = 1;
 /// Experimental-Result-Code.
 pub const FIRST_REGISTRATION: u32 = 2001;
 /// Server-Assignment-Type.

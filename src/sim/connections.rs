@@ -77,8 +77,9 @@ impl Connection {
         self.written += count;
         // Moving no more than was written keeps the cost linear when the peer reads slowly.
         if self.written >= self.output.len() - self.written {
-            self.output.drain(..self.written);
-            self.written = 0;
+            // Whole words only, since AVPs are padded by their position in the buffer.
+            self.output.drain(..self.written & !3);
+            self.written &= 3;
         }
     }
 }
@@ -241,4 +242,30 @@ fn check_accepted(cea: &Avps, origin: &Origin) -> Result<(), Close> {
     let code = code.map_or("no Result-Code".into(), |code| format!("Result-Code {code}"));
     let why = cea.get(avp::ERROR_MESSAGE).map(|why| format!(": {:?}", String::from_utf8_lossy(why.data)));
     Err(Close::Fault(format!("the peer refused {} with {code}{}", origin.host, why.unwrap_or_default())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_that_ends_at_any_byte_leaves_later_messages_whole() {
+        let origin = Origin::new("cscf.example.org", "example.org");
+        let mut connections = Connections::default();
+        let id = connections.add(&origin, 0, Side::Accepted, Vec::new());
+        let add = |out: &mut Vec<u8>| {
+            Writer::message(out, Header::default(), |avps| {
+                _ = avps.bytes(avp::USER_NAME, "odd").bytes(avp::SESSION_ID, "x")
+            });
+        };
+        let mut message = Vec::new();
+        add(&mut message);
+        for written in 0..=message.len() {
+            add(connections.out(id));
+            connections[id].handle_written(written);
+            add(connections.out(id));
+            assert_eq!(connections[id].output(), [&message[written..], &message].concat());
+            connections[id].handle_written(2 * message.len() - written);
+        }
+    }
 }

@@ -17,19 +17,8 @@ use std::f64::consts::TAU;
 pub use connections::{Close, ConnectionId, Side};
 pub use model::Model;
 
-use crate::wire::Outcome;
-
 /// No request takes more than this many times its command's mean.
 const LONGEST_TAIL: f64 = 30.0;
-
-/// How a result is written in reports.
-fn outcome_label(outcome: Outcome) -> String {
-    match outcome {
-        Outcome::Result(code) => code.to_string(),
-        Outcome::Experimental(code) => format!("experimental_{code}"),
-        Outcome::None => "none".into(),
-    }
-}
 
 /// With a mean of 1, but for the cut tail.
 fn lognormal(sigma: f64, random: &mut fastrand::Rng) -> f64 {

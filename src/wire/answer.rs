@@ -1,10 +1,7 @@
 //! The answers that an agent gives by itself (RFC 6733 §6.2, §7).
 
-use super::codes::{application, avp};
+use super::codes::{NO_STATE_MAINTAINED, application, avp};
 use super::{AvpId, Avps, BadAvp, Header, Kind, Outcome, RequestScan, Writer};
-
-/// Auth-Session-State: Cx, Sh and S6a keep no sessions (TS 29.229 §5.3).
-const NO_STATE_MAINTAINED: u32 = 1;
 
 /// Appends the answer to `request`. `origin` is the encoded Origin-Host and Origin-Realm; `more` adds to the end.
 ///

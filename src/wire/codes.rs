@@ -2,6 +2,8 @@
 
 pub const VENDOR_3GPP: u32 = 10415;
 pub const VENDOR_ETSI: u32 = 13019;
+/// Auth-Session-State: Cx, Sh and S6a keep no sessions (TS 29.229 §5.3).
+pub const NO_STATE_MAINTAINED: u32 = 1;
 
 pub mod application {
     pub const BASE: u32 = 0;

@@ -123,12 +123,7 @@ impl Code {
     }
 
     pub fn label(self) -> String {
-        match NAMED.get(self.index()) {
-            Some((Result(code), _)) => code.to_string(),
-            Some((Experimental(code), _)) => format!("experimental_{code}"),
-            Some((Outcome::None, _)) => "none".into(),
-            None => "other".into(),
-        }
+        NAMED.get(self.index()).map_or("other".into(), |(outcome, _)| outcome.label())
     }
 
     /// As its [`Outcome`] is displayed.
@@ -138,6 +133,15 @@ impl Code {
 }
 
 impl Outcome {
+    /// For metrics and reports.
+    pub fn label(self) -> String {
+        match self {
+            Result(code) => code.to_string(),
+            Experimental(code) => format!("experimental_{code}"),
+            Outcome::None => "none".into(),
+        }
+    }
+
     pub fn name(self) -> Option<&'static str> {
         NAMED.get(Code::of(self).index()).map(|&(_, name)| name)
     }

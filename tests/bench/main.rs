@@ -108,4 +108,6 @@ fn a_bad_option_is_refused_with_its_cause() {
     }
     let complaint = hss("hss1", &"tcp://127.0.0.1:0", "--aka-key 465b5ce8b199").failure();
     assert!(complaint.contains("--aka-key must be 32 hex digits") && !complaint.contains("465b"), "{complaint}");
+    let complaint = hss("hss1", &"tcp://127.0.0.1:0", "--stage lir=10ms --capacity 100 --capacity-at 1s=50").failure();
+    assert!(complaint.contains("a UAR, MAR or SAR has a cost"), "{complaint}");
 }

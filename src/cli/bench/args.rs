@@ -17,7 +17,7 @@ Examples:
   diagate bench --workload registration --rate 5000 --emergency 1 --mps 1
   diagate bench --workload registration --imsi 001010000000001..001010000000100 --rate 4 --min-success 100
   diagate bench --workload registration --subscribers users.csv --find-rate --html report.html
-  diagate bench --users 1000000 --mps 1 --targets east,west --write-subscribers subscribers.csv";
+  diagate bench --users 1000000 --mps 1 --targets east,west --write-subscribers bench-users.csv";
 
 /// Beyond this, a closed loop's requests would not fit in memory.
 const MAX_OUTSTANDING: u64 = 500_000;
@@ -132,7 +132,7 @@ struct PhoneArgs {
     /// The share of procedures that are calls (LIR) instead
     #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = parse_share)]
     calls: f64,
-    /// The pause between the steps of a registration [default: 50ms with --rate, else none]
+    /// The pause between the steps of a registration [default: 50ms with --rate or --find-rate, else none]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     gap: Option<Duration>,
     /// The mean time that a phone takes to answer its challenge, which varies as on a radio link [default: --gap]
@@ -163,7 +163,7 @@ struct PhoneArgs {
 impl Args {
     pub fn settings(&self) -> Result<Settings, String> {
         let Args { pace, phones, users, .. } = self;
-        let rate = pace.rate.or(pace.find_rate.then_some(FIRST_RATE));
+        let rate = pace.rate.or(pace.find_rate.then(|| self.first_rate()));
         if phones.emergency + phones.mps > 1.0 {
             return Err("--emergency and --mps add up to more than 100%".into());
         }
@@ -225,6 +225,11 @@ impl Args {
 
     pub fn search(&self, settings: Settings) -> Search {
         let min_success = self.results.min_success.unwrap_or(TRIAL_SUCCESS);
-        Search::new(settings, self.pace.rate.unwrap_or(FIRST_RATE), self.pace.poisson, min_success)
+        Search::new(settings, self.first_rate(), self.pace.poisson, min_success)
+    }
+
+    /// With less than a burst a second, a trial might have none.
+    fn first_rate(&self) -> f64 {
+        self.pace.rate.unwrap_or(FIRST_RATE.max(self.pace.burst.unwrap_or(1).into()))
     }
 }

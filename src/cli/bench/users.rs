@@ -29,7 +29,7 @@ pub struct UserArgs {
     /// The scheme that a MAR asks for [default: aka with --imsi or --subscribers, else digest]
     #[arg(long, value_enum, value_name = "SCHEME")]
     auth: Option<Auth>,
-    /// Write the users as a subscriber table, two rows a user, and send nothing
+    /// Write the users as a subscriber table, two rows a user, and send nothing. It replaces the file
     #[arg(long, value_name = "FILE", requires = "population", conflicts_with_all = ["find_rate", "html"])]
     pub write_subscribers: Option<PathBuf>,
     /// The pools or servers among which that table deals the users out

@@ -13,7 +13,6 @@ use super::settings::{Behaviour, Settings};
 use crate::sim::codes::REGISTRATION;
 use crate::sim::connections::{ConnectionId, Connections};
 use crate::sim::origin::{Origin, numbered};
-use crate::sim::outcome_label;
 use crate::time::Time;
 use crate::wire::codes::result;
 use crate::wire::{AnswerScan, Header, Kind, Outcome, RequestScan, Writer, flags};
@@ -123,7 +122,7 @@ impl Server {
         let outcome = AnswerScan::of(answer).map(|scan| scan.outcome).unwrap_or_default();
         let answered: u64 = self.counts.rtr_answers.values().sum();
         if answered < self.counts.rtr_sent {
-            *self.counts.rtr_answers.entry(outcome_label(outcome)).or_default() += 1;
+            *self.counts.rtr_answers.entry(outcome.label()).or_default() += 1;
         }
     }
 

@@ -11,7 +11,6 @@ use super::phone::{Phone, Step};
 use super::population::Class;
 use super::report::{Activity, ClassReport, Interval, Latency, PerClass, Report};
 use super::verdict::Failure;
-use crate::sim::outcome_label;
 use crate::time::{Time, nanos};
 use crate::wire::Outcome;
 
@@ -50,7 +49,7 @@ impl Fate {
 
     pub fn label(self) -> String {
         match self {
-            Fate::Answered(outcome) => outcome_label(outcome),
+            Fate::Answered(outcome) => outcome.label(),
             Fate::Wrong => "wrong".into(),
             Fate::TimedOut => "timeout".into(),
             Fate::Disconnected => "disconnected".into(),
