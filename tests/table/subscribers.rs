@@ -116,6 +116,17 @@ fn rows_go_without_a_target_only_where_the_route_has_one() {
     assert_eq!(all.map(|own| outcome(no_column, own)), [None, Some(OF_ROUTE), Some(OF_ROUTE)]);
     assert_eq!(all.map(|own| outcome(empty_cell, own)), [None, None, Some(OF_ROUTE)]);
     assert!(inspect("imsi,traget\n", Untargeted::Any).unwrap_err().contains("name it \"target\""));
+    assert_eq!(outcome("imsi,market\n001010000000001,de\n", Untargeted::Any), Some(OF_ROUTE));
+}
+
+#[test]
+fn a_row_is_never_taken_for_the_header() {
+    let valid = "impu\nsip:a@x.org\ntel:+493012345;tel:+493012346\nsip:b@x.org\n";
+    assert_eq!(inspect(valid, Untargeted::Any).unwrap().0.rows(), 4);
+    for header in ["", "identiy,target\n"] {
+        let file = format!("{header}tel:+493012345,west\ntel:+493012346,west\n");
+        assert!(inspect(&file, Untargeted::Any).unwrap_err().contains("no column \"identity\""), "{file}");
+    }
 }
 
 #[test]

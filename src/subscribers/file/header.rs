@@ -63,8 +63,17 @@ fn column(name: &str) -> Option<Column> {
         "target" | "hss" | "pool" => Some(Column::Target),
         "priority" => Some(Column::Priority),
         "tie" => Some(Column::Tie),
+        other if is_identity(other) => None,
         other => aliases(other).map(Column::Aliases),
     }
+}
+
+/// The letters of `tel:+4930123`, `imsi-262010000000001` or `alice@example.tel` spell a column's name too.
+fn is_identity(cell: &str) -> bool {
+    // A column's name may hold a date.
+    cell.bytes().filter(u8::is_ascii_digit).count() > 8
+        || cell.split(':').skip(1).any(|rest| rest.starts_with(|first: char| first == '+' || first.is_ascii_digit()))
+        || cell.contains('@') && !cell.contains('(')
 }
 
 /// Takes `MSISDN 2`, `msisdn[0]`, `msisdn_list`, `IMPUs`, `subscriber.imsi` and `Private ID (IMPI)`.
@@ -126,7 +135,11 @@ impl Header {
             return Err(format!("the column {} would be ignored; name it \"priority\"", quoted(name)));
         }
         if !header.has(Column::Target) {
-            let is_misspelt = |name: &&str| strsim::osa_distance(&name.to_lowercase(), "target") <= 2;
+            let is_misspelt = |name: &&str| {
+                // Not `market`.
+                let most = if name.starts_with(['t', 'T']) { 2 } else { 1 };
+                strsim::osa_distance(&name.to_lowercase(), "target") <= most
+            };
             if let Some(name) = header.names_of(None).find(is_misspelt) {
                 return Err(format!("the column {} would be ignored; name it \"target\"", quoted(name)));
             } else if untargeted == Untargeted::None {
@@ -173,11 +186,13 @@ mod tests {
     #[test]
     fn columns_are_known_by_their_usual_names() {
         for (kind, names) in [
-            (Some(Kind::Imsi), "IMSI/supi/subscriber.imsi/subscriber_imsi/IMSI 2/imsi_number"),
+            (Some(Kind::Imsi), "IMSI/supi/subscriber.imsi/subscriber_imsi/IMSI 2/imsi_number/imsi_20260101"),
             (Some(Kind::Number), "MSISDN/msisdn_list/msisdn.0/msisdn[1]/MSISDNs/Phone Number/additional_msisdns"),
             (Some(Kind::Private), "IMPI/private_identity/PrivateID/IMS Private User Identity/Private ID (IMPI)"),
+            (Some(Kind::Private), "user@domain (IMPI)"),
             (Some(Kind::Public), "IMPUs/impu2/public-identities/Public Identity/SIP URI/tel_uri"),
             (None, "imei/id_impi/imsi_id/number/ims_subscriber_id/ki/Export of east; by subscriber.imsi"),
+            (None, "tel:+4930123/tel:+49*/imsi:26201*/imsi-262010000000001/msisdn-4930123456/alice@example.tel"),
         ] {
             names.split('/').for_each(|name| assert_eq!(column(name), kind.map(Column::Aliases), "{name}"));
         }
