@@ -86,6 +86,19 @@ fn many_changes_reach_every_instance_and_do_not_pile_up() {
 }
 
 #[test]
+fn a_table_with_too_many_unusable_rows_is_complete_again_once_they_are_fewer() {
+    let server = Server::start("");
+    import(&server.url(), "a@x,east\n").unwrap();
+    let misspelt = |number| format!("user{number}@X");
+    provision(&server, (0..100_001).map(|number| (misspelt(number), Some("east"))));
+    let instance = Instance::open(&server.url());
+    assert_eq!((instance.target("a@x"), instance.table().is_complete()), (Some("east"), false));
+    provision(&server, (0..2).map(|number| (misspelt(number), None)));
+    instance.wait_for("user0@x", None);
+    assert_eq!(instance.target("user100000@x"), Some(UNROUTABLE));
+}
+
+#[test]
 fn rows_that_cannot_be_used_are_reported_and_harm_no_others() {
     let server = Server::start("");
     import(&server.url(), "a@x,east\ntel:+10..+29,east\n").unwrap();
@@ -106,6 +119,7 @@ fn rows_that_cannot_be_used_are_reported_and_harm_no_others() {
         let found =
             ["a@x", "b@x", "tel:+4930123", "tel:+16", "tel:+20", "d@x"].map(|identity| instance.target(identity));
         assert_eq!(found, [UNROUTABLE, UNROUTABLE, UNROUTABLE, "west", "east", "east"].map(Some));
+        assert_eq!(["sip:any@x", "sip:any@y"].map(|identity| instance.target(identity)), [Some(UNROUTABLE), None]);
         assert_eq!((instance.target("e@x"), instance.table().unroutable_rows(&TARGETS.map(String::from))), (None, 4));
     }
     for cause in ["must be spelt \"b@x\"", "unknown target \"north\"", "unclosed group", "overlaps"] {

@@ -14,6 +14,7 @@ use super::replica::Replica;
 use super::saver::Saver;
 use super::snapshot;
 use super::store::{News, Store};
+use super::unusable::MAX_UNUSABLE;
 use crate::lock::lock;
 use crate::subscribers::error::{LoadError, Remark};
 use crate::subscribers::shrink::MaxShrink;
@@ -170,9 +171,14 @@ impl Follower {
                 }
                 News::Missed => return Ok(self.forget("changes have been missed")),
             };
-            if identities.is_empty() && is_all && !replica.unusable().is_overflowing {
-                let has_surplus = rows > replica.rows() as usize + replica.unusable().len();
-                self.polls_with_surplus = if has_surplus { self.polls_with_surplus + 1 } else { 0 };
+            if identities.is_empty() && is_all {
+                let (beyond_usable, unusable) = (rows.saturating_sub(replica.rows() as usize), replica.unusable());
+                if !unusable.is_overflowing {
+                    let has_surplus = beyond_usable > unusable.len();
+                    self.polls_with_surplus = if has_surplus { self.polls_with_surplus + 1 } else { 0 };
+                } else if beyond_usable < MAX_UNUSABLE {
+                    return Ok(self.forget("rows that could not be used have been mended"));
+                }
             }
             let values = store.values(&identities)?;
             replica.apply(identities.into_iter().zip(values), next)?;

@@ -6,9 +6,10 @@ use super::store::Bytes;
 use crate::subscribers::assignment::Assignment;
 use crate::subscribers::builder::ExactBuilder;
 use crate::subscribers::exact::NoMemory;
+use crate::subscribers::expression;
 use crate::subscribers::place::Line;
 use crate::subscribers::rules::RulesBuilder;
-use crate::subscribers::selector::{MAX_IDENTITY, Selector};
+use crate::subscribers::selector::{MAX_IDENTITY, Rule, Selector};
 use crate::subscribers::table::Table;
 use crate::subscribers::targets::Targets;
 
@@ -48,7 +49,14 @@ impl Unusable {
             let is_number = !text.contains(char::is_alphabetic);
             match Selector::parse(&format!("{}{}", if is_number { "tel:" } else { "" }, text.trim()), &mut buffer) {
                 Ok(Selector::Exact(canonical)) => exact.add(canonical, any, Line::default())?,
-                Ok(Selector::Rule(rule)) => _ = rules.add(rule, any, Line::default(), &targets),
+                Ok(Selector::Rule(mut rule)) => {
+                    if let Rule::Wildcard(row) = &mut rule
+                        && expression::check(&row.expression).is_err()
+                    {
+                        row.expression = ".*".into();
+                    }
+                    _ = rules.add(rule, any, Line::default(), &targets);
+                }
                 Err(_) => {}
             }
         }
