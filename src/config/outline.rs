@@ -24,8 +24,9 @@ pub struct Outline {
 impl Outline {
     pub(super) fn new(keys: Table, folder: &Path) -> Outline {
         let hash = |(section, key)| {
-            let bytes = std::fs::read(folder.join(keys.get(section)?.get(key)?.as_str()?));
-            Some(xxh3_64(&bytes.ok()?))
+            // It has been read once already, which a pipe allows no more.
+            let path = Some(folder.join(keys.get(section)?.get(key)?.as_str()?)).filter(|path| path.is_file())?;
+            Some(xxh3_64(&std::fs::read(path).ok()?))
         };
         Outline { contents: FILES.map(hash), keys }
     }

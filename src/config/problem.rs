@@ -74,9 +74,10 @@ impl Problem {
     }
 }
 
-/// Errors go to the log, and a URL's password stands before an `@`.
+/// Errors go to the log, and a URL's password stands before an `@`, or by mistake among its options.
 pub(super) fn may_hold_a_secret(line: &str) -> bool {
-    line.contains("://") && line.contains('@') || line.to_ascii_lowercase().contains("token")
+    let line = line.to_ascii_lowercase();
+    line.contains("://") && (line.contains('@') || line.contains("password=")) || line.contains("token")
 }
 
 impl From<toml::de::Error> for Problem {

@@ -149,7 +149,11 @@ fn a_rule_that_would_break_a_message_or_names_nothing_is_refused() {
 
 #[test]
 fn an_error_quotes_no_secret() {
-    for rest in ["[admin]\ntoken = \"hunter2\"", "[[route]]\nsubscriber = \"redis://:hunter2@db\""] {
+    for rest in [
+        "[admin]\ntoken = \"hunter2\"",
+        "[[route]]\nsubscriber = \"redis://:hunter2@db\"",
+        "[[route]]\nsubscriber = \"redis://db?password=hunter2\"",
+    ] {
         let error = error_with(rest);
         assert!(error.contains(":12: unknown key") && !error.contains("hunter2"), "{error}");
     }
@@ -336,6 +340,7 @@ fn an_override_replaces_or_adds_a_key() {
         ("node.host.x=1", "--set node.host.x: `host` is a value"),
         ("instance.0.host=x", "--set instance.0.host: the file has no [[instance]]"),
         ("route.subscribers=redis://:hunter2@", "--set route.subscribers: "),
+        ("route.subscribers=redis://db?password=hunter2", "--set route.subscribers: "),
     ] {
         let error = load_with(&file, &["node.realm=x", wrong]).err().expect(wrong);
         assert!(error.contains(expected) && !error.contains("hunter2"), "{error}");

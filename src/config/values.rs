@@ -58,7 +58,7 @@ impl<const MIN: u64, const MAX: u64> TryFrom<Value> for Size<MIN, MAX> {
 
     fn try_from(value: Value) -> Result<Self, String> {
         let with_unit = |text: &str| {
-            let units = [("KiB", 1 << 10), ("MiB", 1 << 20), ("GiB", 1 << 30), ("B", 1)];
+            let units = [("KiB", 1 << 10), ("MiB", 1 << 20), ("GiB", 1 << 30), ("B", 1), ("", 1)];
             let (number, unit) = units.into_iter().find_map(|(name, unit)| Some((text.strip_suffix(name)?, unit)))?;
             number.trim().parse::<u64>().ok()?.checked_mul(unit)
         };
