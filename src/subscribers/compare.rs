@@ -68,18 +68,19 @@ struct Side<'a> {
     rules: HashMap<Rule, Assignment>,
     /// For the rows that name none.
     target: Option<&'a str>,
+    configured: &'a [String],
 }
 
 impl<'a> Side<'a> {
     /// It may name targets that are no longer configured.
-    fn open(location: &'a Location, target: Option<&'a str>) -> Result<Side<'a>, LoadError> {
+    fn open(location: &'a Location, target: Option<&'a str>, configured: &'a [String]) -> Result<Side<'a>, LoadError> {
         let (table, rules) = match location {
             Location::File(path) if std::fs::metadata(path).is_ok_and(|own| !own.is_file() && !own.is_dir()) => {
                 return Err(LoadError::new(location, "a comparison reads it twice, so it must be a file"));
             }
             Location::File(path) => {
                 let mut rules = HashMap::default();
-                let loaded = file::load(path, any_targets(), |selector: &Selector, own: Assignment| {
+                let loaded = file::load(path, any_targets(configured), |selector: &Selector, own: Assignment| {
                     if let Selector::Rule(rule) = selector {
                         gather(&mut rules, rule, own);
                     }
@@ -89,7 +90,7 @@ impl<'a> Side<'a> {
             }
             Location::Redis(address) => redis::read(address)?,
         };
-        Ok(Side { location, table, rules, target })
+        Ok(Side { location, table, rules, target, configured })
     }
 
     fn for_each(&self, mut each: impl FnMut(&Selector, Said)) -> Result<(), LoadError> {
@@ -101,7 +102,7 @@ impl<'a> Side<'a> {
                     visit(selector);
                     true
                 };
-                file::load(path, any_targets(), visit).map(drop)
+                file::load(path, any_targets(self.configured), visit).map(drop)
             }
         }
     }
@@ -121,15 +122,21 @@ impl<'a> Side<'a> {
     }
 }
 
-fn any_targets() -> Targets {
-    let mut targets = Targets::open(&[]);
+/// A configured name such as `na` must not be taken for an empty cell.
+fn any_targets(configured: &[String]) -> Targets {
+    let mut targets = Targets::open(configured);
     targets.untargeted = Untargeted::Any;
     targets
 }
 
 /// `target` is for rows that name none.
-pub fn compare(old: &Location, new: &Location, target: Option<&str>) -> Result<Comparison, LoadError> {
-    let (old, new) = (Side::open(old, target)?, Side::open(new, target)?);
+pub fn compare(
+    old: &Location,
+    new: &Location,
+    target: Option<&str>,
+    configured: &[String],
+) -> Result<Comparison, LoadError> {
+    let (old, new) = (Side::open(old, target, configured)?, Side::open(new, target, configured)?);
     let mut found = Comparison { rows_before: old.table.rows(), rows: new.table.rows(), ..Comparison::default() };
     let level = |said: &Said| said.priority.map_or("none".into(), |level| level.to_string());
     let mut note_change = |selector: &Selector, before: &Said, now: &Said| {

@@ -135,6 +135,17 @@ fn a_table_that_has_shrunk_too_much_is_taken_only_by_force() {
 }
 
 #[test]
+fn a_comparison_takes_no_pool_for_an_empty_cell() {
+    let dead = Port::reserve();
+    let pools = pool("east", "", &[("hss1", &dead)]) + &pool("na", "", &[("hss2", &dead)]);
+    let relay = start(&(pools + &route("subscribers = 'users.csv'\npool = 'east'")));
+    relay.folder.write("users.csv", "identity,target\na@x,na\n");
+    relay.folder.write("new.csv", "identity,target\na@x,east\n");
+    let comparison = relay.folder.run("check --config diagate.toml --new-table new.csv").success();
+    assert!(comparison.contains("a@x (from na to east)"), "{comparison}");
+}
+
+#[test]
 fn a_fault_in_a_table_is_quoted_to_the_operator_but_not_in_the_log() {
     let dead = Port::reserve();
     let relay = start(&(pool("east", "", &[("hss1", &dead)]) + &route("subscribers = 'users.csv'\ntarget = 'east'")));

@@ -25,6 +25,7 @@ pub struct Pair {
     old: Location,
     new: TableSettings,
     target: Option<String>,
+    configured: Vec<String>,
 }
 
 impl Args {
@@ -44,14 +45,15 @@ impl Args {
         let table = &mut settings.tables[index];
         let old = self.old_table.map_or(table.location.clone(), Location::File);
         table.location = self.new_table.map_or(table.location.clone(), Location::File);
-        Ok(Some(Pair { old, new: table.clone(), target: settings.relay.default_target(index).map(String::from) }))
+        let target = settings.relay.default_target(index).map(String::from);
+        Ok(Some(Pair { old, new: table.clone(), target, configured: settings.relay.targets() }))
     }
 }
 
 impl Pair {
     /// Gives a warning if `max_shrink` would refuse the new table.
     pub fn show(&self, out: &mut impl Write) -> Result<Option<String>, Box<dyn Error>> {
-        let found = compare(&self.old, &self.new.location, self.target.as_deref())?;
+        let found = compare(&self.old, &self.new.location, self.target.as_deref(), &self.configured)?;
         writeln!(out, "compared with {}: {} rows, {} before", self.old, found.rows, found.rows_before)?;
         for (what, difference) in [
             ("added", &found.added),
