@@ -83,7 +83,7 @@ fn the_way_that_was_used_last_and_is_open_is_taken() {
 }
 
 #[test]
-fn a_way_through_an_agent_is_open_while_its_pool_has_a_connection() {
+fn a_way_through_an_agent_is_open_while_its_pool_has_a_server_in_use() {
     let mut settings = roaming();
     settings.pools[1].servers.push(agent("spare"));
     let scene = &mut with_clients(settings);
@@ -96,6 +96,13 @@ fn a_way_through_an_agent_is_open_while_its_pool_has_a_connection() {
     }
     assert_eq!(scene.outcome("hss1"), "left");
     assert_eq!(scene.reach("hss1", RTR, to(NODE)), "left");
+
+    let scene = &mut with_clients(roaming());
+    ["left", "ipx"].into_iter().for_each(|peer| assert_eq!(speak(scene, peer, NODE), result::SUCCESS));
+    scene.drain("ipx");
+    assert_eq!(scene.reach("hss1", RTR, to(NODE)), "left");
+    scene.hang_up("left");
+    assert_eq!(scene.reach("hss1", RTR, to(NODE)), "3002");
 }
 
 #[test]

@@ -153,7 +153,9 @@ impl Peers {
                 avps.bytes(id, name);
             })
         };
-        if let Entry::Server(server) = entry {
+        if let Entry::Server(server) = entry
+            && name::is_wildcard(&server.settings.host)
+        {
             turn.plan.shared.directory.name_server(server.id, Some(&capabilities.host));
         }
         let peer = Arc::new(Peer {

@@ -27,7 +27,7 @@ pub struct Directory {
 struct Names {
     /// By canonical name. No list is empty, and all of one are on one worker.
     clients: HashMap<Box<[u8]>, Vec<Address>, RandomState>,
-    /// Of the servers that are connected.
+    /// Of the servers whose `host` is a pattern.
     servers: BTreeMap<ServerId, String>,
     ways: Ways,
 }
@@ -79,9 +79,8 @@ impl Directory {
         (!clients.contains_key(name)).then(|| ways.learn(name, via, now, is_open))
     }
 
-    /// Of the ways to the node that are open, the one that it has used last. `agents` gives the servers that stand for
-    /// an agent, itself included, of which one must be connected.
-    pub fn way_to<'a>(&self, name: &[u8], agents: impl Fn(ServerId) -> Option<&'a [ServerId]>) -> Option<Target> {
+    /// Of the ways to the node that are open, the one that it has used last.
+    pub fn way_to(&self, name: &[u8], is_agent: impl Fn(ServerId) -> bool) -> Option<Target> {
         let names = lock(&self.names);
         let open = names.ways.to(name).iter().filter_map(|way| {
             let target = match &way.via {
@@ -89,9 +88,7 @@ impl Directory {
                     let present = names.clients.get(name.as_bytes())?;
                     Target::Client(if present.contains(connection) { *connection } else { present[0] })
                 }
-                &Via::Agent(id) => {
-                    agents(id)?.iter().any(|id| names.servers.contains_key(id)).then_some(Target::Preferred(id))?
-                }
+                &Via::Agent(id) => is_agent(id).then_some(Target::Preferred(id))?,
             };
             Some((way.last_used(), target))
         });

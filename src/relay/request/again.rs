@@ -1,7 +1,6 @@
 //! Whether a request gets another attempt after its server has failed it, gone away or fallen silent
 //! (RFC 6733 §5.5.4). Every further attempt is allowed here or not at all.
 
-use super::addressee::Addressee;
 use super::choose::Detour;
 use super::redirects;
 use super::store::Held;
@@ -91,11 +90,6 @@ pub fn permit(
         Setback::Busy => Detour::Busy(from),
         Setback::Undelivered | Setback::Unreadable => Detour::Unfit(from),
         Setback::Silent => Detour::Silent(from),
-        Setback::Lost if ticket.addressee == Addressee::Behind => {
-            // Another way may lead to the node.
-            ticket.target = Target::Unrouted;
-            Detour::None
-        }
         Setback::Lost => Detour::None,
     };
     // Each instance is asked once, and its 3002 only says that it does not have the client.

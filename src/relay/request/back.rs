@@ -4,7 +4,7 @@
 //! are asked, and last comes a route that ends at agents.
 
 use super::addressee::Addressee;
-use super::ticket::Request;
+use super::ticket::{Request, Ticket};
 use crate::relay::observe::stats::Reason;
 use crate::relay::peers::connection::{Connection, ConnectionId, Connections, Role};
 use crate::relay::plan::{Plan, PoolPlan, Target};
@@ -26,15 +26,29 @@ pub fn find(plan: &Plan, request: &mut Request) -> Result<Target, Reason> {
 
 pub fn learned(plan: &Plan, request: &mut Request) -> Option<Target> {
     let host = request.scan.destination_host.of(request.message);
-    let agents = |id: ServerId| {
-        let server = plan.servers.get(id)?;
-        (server.settings.agent && !is_senders(plan, request, &server.pool)).then_some(&server.pool.servers[..])
+    let is_agent = |id: ServerId| {
+        plan.servers.get(id).is_some_and(|server| server.settings.agent && !is_senders(plan, request, &server.pool))
+            && !request.ticket.tried.as_slice().contains(&id)
     };
-    let way_to = |host| name::with_canonical(host, |host| plan.shared.directory.way_to(host, agents));
+    let way_to = |host| name::with_canonical(host, |host| plan.shared.directory.way_to(host, is_agent));
     let is_named = request.ticket.addressee == Addressee::Unknown;
     let target = is_named.then(|| way_to(host).or_else(|| way_to(name::without_port(host)?))).flatten()?;
     (request.ticket.addressee, request.ticket.avoids_hss) = (Addressee::Behind, true);
     Some(target)
+}
+
+/// Once neither the agent of a learned way nor the rest of its pool can be used. Returns whether the request is to be
+/// routed anew.
+#[cold]
+pub fn beyond_agent(ticket: &mut Ticket) -> bool {
+    let (Addressee::Behind, Target::Preferred(agent)) = (ticket.addressee, ticket.target) else { return false };
+    ticket.tried.push(agent);
+    // A full list could not rule it out.
+    let is_ruled_out = ticket.tried.as_slice().contains(&agent);
+    if is_ruled_out {
+        ticket.target = Target::Unrouted;
+    }
+    is_ruled_out
 }
 
 /// Once no instance has the node. Returns whether the request has a new target.

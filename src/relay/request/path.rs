@@ -263,6 +263,7 @@ impl Requests {
                 Next::Refuse(refusal)
                     if refusal.is_for_lack_of_server()
                         && (redirects::take_next(&mut request.ticket)
+                            || back::beyond_agent(&mut request.ticket)
                             || back::beyond_instances(turn.plan, request)) =>
                 {
                     (detour, next) = (Detour::None, Next::Locate);
