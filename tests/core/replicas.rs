@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use diagate::internals::relay::snapshot::ServerState;
-use diagate::internals::relay::{ClientSettings, Resend, ServerSettings, Settings};
+use diagate::internals::relay::{ClientSettings, PoolSettings, Resend, ServerSettings, Settings};
 use diagate::internals::routing::Action;
 use diagate::internals::wire::codes::command::{REGISTRATION_TERMINATION as RTR, USER_AUTHORIZATION as UAR};
 use diagate::internals::wire::codes::{application, avp, feature, report_type};
@@ -263,4 +263,39 @@ fn a_burst_on_a_large_cold_pool_is_served_whole_and_spread_over_all_its_queues()
         let share = reached.iter().filter(|other| *other == name).count();
         assert!(share.abs_diff(50) <= 9, "{name} got {share}");
     }
+}
+
+#[test]
+fn a_server_that_is_removed_on_its_way_to_another_worker_is_still_heard() {
+    let mut settings = rig::settings();
+    settings.pools[0].servers.extend(["hss3", "hss4"].map(server));
+    settings.pools.push(PoolSettings::new("other", vec![server("far")]));
+    let scene = &mut Scene::with(settings, "", 2);
+    scene.replan(|settings| move_last_server(settings, 0, 1));
+    scene.reload(|settings| drop(settings.pools[1].servers.pop()));
+    assert_eq!(scene.reach("hss4", RTR, to(host("cscf"))), "cscf");
+}
+
+#[test]
+fn a_pod_that_connects_anew_while_it_moves_keeps_its_name() {
+    let mut settings = dialling_in("*.x");
+    settings.pools[0].servers[0] = server("hss1");
+    settings.pools.push(PoolSettings::new("other", vec![server("far")]));
+    let scene = &mut Scene::with(settings, "", 2);
+    assert!(scene.connect_as("old", "p.x"));
+    scene.request("cscf", UAR, to("p.x"));
+    assert_eq!(scene.take("old").len(), 1);
+    scene.reload(|settings| move_last_server(settings, 0, 1));
+    scene.peer("new").host = Some("p.x".into());
+    scene.connect("new", application::RELAY);
+    scene.hang_up("old");
+    scene.wait(0.1);
+    scene.succeed(|_, _| {});
+    scene.take("cscf");
+    assert_eq!(spread(scene, to("p.x")), "new");
+}
+
+fn move_last_server(settings: &mut Settings, from: usize, to: usize) {
+    let moved = settings.pools[from].servers.pop().unwrap();
+    settings.pools[to].servers.push(moved);
 }

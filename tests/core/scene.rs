@@ -295,11 +295,16 @@ impl Scene {
     }
 
     pub fn reload(&mut self, change: impl FnOnce(&mut Settings)) {
+        self.replan(change);
+        self.settle();
+    }
+
+    /// The workers take the new plan, but nothing passes between them yet.
+    pub fn replan(&mut self, change: impl FnOnce(&mut Settings)) {
         change(&mut self.settings);
         let table = table_from_csv(self.table.as_bytes(), &self.settings.targets()).unwrap();
         self.plan = self.plan.succeed(self.settings.clone(), vec![table.into()]);
         self.workers.iter_mut().for_each(|worker| worker.handle_plan(self.plan.clone(), self.now));
-        self.settle();
     }
 
     pub fn drain(&mut self, name: &str) {

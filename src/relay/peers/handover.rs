@@ -43,6 +43,10 @@ impl Peers {
             // It has connected anew in the meantime.
             if stand_in.connection.is_some() || stand_in.dialler.awaited().is_some() {
                 stand_in.drained |= server.drained;
+                // The end of its old connection has taken its name from the directory.
+                if let Some(connection) = stand_in.connection {
+                    self.reassess(turn, connection);
+                }
                 return None;
             }
             server.drained |= stand_in.drained;

@@ -122,7 +122,9 @@ impl Peers {
         let since = connection.leaving_since.unwrap_or(turn.now);
         connection.is_reset &= is_allowed;
         connection.leaving_since = (!is_allowed || connection.is_reset || self.shutting_down).then_some(since);
-        if let Some(entry) = entry {
+        // A server that has left the configuration may just have come from another worker, with that one's indices.
+        let last = connection.server.map(|server| self.servers[server].plan.clone());
+        if let Some(entry) = entry.or(last.as_deref().map(Entry::Server)) {
             self.assign_entry(turn, id, peer.capabilities.clone(), entry);
         }
         self.assign_rewrites(turn.plan, id);
