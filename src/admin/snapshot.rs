@@ -123,7 +123,7 @@ impl Snapshot {
         }
     }
 
-    /// In a shutdown the workers end one by one, and their counters go with them.
+    /// At the end of a shutdown, the workers' counters go with them.
     pub fn has_all_workers(&self) -> bool {
         self.workers.len() == self.settings.workers
     }

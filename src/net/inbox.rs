@@ -70,6 +70,8 @@ pub(super) struct Inbox {
     signals: Mutex<Vec<Signal>>,
     mail: Mutex<Mail>,
     has_mail: AtomicBool,
+    /// Its worker has shut down, and only answers what the others still send it.
+    pub is_finished: AtomicBool,
 }
 
 impl Inbox {

@@ -7,6 +7,7 @@ use std::future::{Future, poll_fn};
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll, Waker};
 
 use tokio::sync::{mpsc, watch};
@@ -79,6 +80,13 @@ struct Worker {
     timer_waker: Waker,
 }
 
+/// After a failure too, the others must not wait for it.
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.are_all_finished();
+    }
+}
+
 impl Worker {
     fn new(mut ties: Ties, timer: Timer) -> Worker {
         let (inbox, now) = (ties.inboxes[ties.index].clone(), ties.clock.now());
@@ -125,7 +133,7 @@ impl Worker {
             self.relay.handle_timeout(start);
         }
         self.flush(start);
-        if self.relay.is_finished() {
+        if self.relay.is_finished() && self.are_all_finished() {
             return Poll::Ready(Ok(()));
         }
 
@@ -137,6 +145,15 @@ impl Worker {
         }
         self.sockets.load.count_turn(end - start);
         Poll::Pending
+    }
+
+    /// A worker that ended before the others would leave a request that crosses to it unanswered, and its sender waiting.
+    #[cold]
+    fn are_all_finished(&self) -> bool {
+        if !self.inbox.is_finished.swap(true, SeqCst) {
+            self.ties.inboxes.iter().for_each(|inbox| inbox.task.wake());
+        }
+        self.ties.inboxes.iter().all(|inbox| inbox.is_finished.load(SeqCst))
     }
 
     fn read_mail(&mut self, now: Time) {

@@ -144,6 +144,24 @@ fn sigterm_turns_readiness_off_finishes_what_is_in_flight_and_says_goodbye() {
 }
 
 #[test]
+fn no_worker_ends_while_another_could_still_send_it_a_request() {
+    let port = Port::listening();
+    let mut relay = Relay::start(&("workers = 3\n".to_owned() + &east("timeout = '25s'", &[("hss1", &port)])));
+    let (mut cscf, mut hss) = (relay.client("cscf"), port.open("hss1"));
+    cscf.send(&Message::cx(UAR, "alice"));
+    let pending = hss.receive();
+    relay.process.signal(Signal::TERM);
+    relay.await_metric("ready", 0);
+    for _ in 0..5 {
+        assert_eq!(relay.status()["worker_load"].as_array().unwrap().len(), 3);
+    }
+    hss.reply(&pending, 2001);
+    assert_eq!(cscf.receive().result(), 2001);
+    [cscf, hss].iter_mut().for_each(|peer| assert_eq!(peer.serve_one().command, DPR));
+    assert_eq!(relay.process.exit_code(), Some(0));
+}
+
+#[test]
 fn peers_that_ignore_the_dpr_do_not_hold_up_the_exit() {
     let (mut relay, _cscf, _hss) = one_server("", "");
     let _stranger = relay.dial("stranger");
