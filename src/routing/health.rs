@@ -122,9 +122,9 @@ impl Health {
 
     #[inline]
     pub fn wants_trial(&self, now: Time) -> bool {
-        self.ejection
-            .as_ref()
-            .is_some_and(|ejection| ejection.heard && !ejection.on_trial && now >= ejection.trial_from)
+        // A trial may end without a verdict, as when it times out early or its command is never answered.
+        let wait = |ejection: &Ejection| if ejection.on_trial { LONGEST_REST } else { Duration::ZERO };
+        self.ejection.as_ref().is_some_and(|ejection| ejection.heard && now >= ejection.trial_from + wait(ejection))
     }
 
     /// Whether it fails everything: such a server is quick, and would attract the pool's traffic.
@@ -175,7 +175,7 @@ impl Health {
         if self.wants_trial(now)
             && let Some(ejection) = &mut self.ejection
         {
-            (ejection.on_trial, self.run) = (true, None);
+            (ejection.on_trial, ejection.trial_from, self.run) = (true, now, None);
         }
     }
 
@@ -238,5 +238,19 @@ impl Health {
             // The trial has shown nothing.
             ejection.on_trial &= self.run.is_some();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_trial_without_a_verdict_is_followed_by_another() {
+        let (mut health, at) = (Health::default(), |seconds| Time::ZERO + Duration::from_secs(seconds));
+        health.eject(at(100), &mut fastrand::Rng::with_seed(1));
+        health.handle_traffic(false, at(100));
+        health.handle_sent(at(101));
+        assert_eq!([102, 105].map(|seconds| health.wants_trial(at(seconds))), [false, true]);
     }
 }
