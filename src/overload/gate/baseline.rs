@@ -23,6 +23,8 @@ const OUTLIER: f32 = 5.0;
 const FEW: f32 = 30.0;
 /// A cost that is set anew stands for this many samples.
 const RENEWED: f32 = 24.0;
+/// No answer takes less.
+const LEAST_COST: f32 = 1e-6;
 /// A class that is missing from so many answers no longer says how slow the server is.
 const ABSENCE: u64 = 2000;
 /// A heavy tail shows in the logarithms long before it does in the variance. What they suggest is taken this many
@@ -196,8 +198,8 @@ impl Baseline {
         let stretch = self.stretch(tally);
         (self.crowd, self.samples, self.ease) = (crowd, 2.0 * RENEWED, 1.0);
         for (cost, seen) in self.costs.iter_mut().zip(&tally.classes).filter(|(cost, _)| cost.mean > 0.0) {
-            // A class that is never seen must not grow with each renewal.
-            let guess = stretch.min((4.0 * tally.mean_latency() / cost.mean).max(1.0));
+            // A class that is never seen must not grow with each renewal, nor dwindle to nothing.
+            let guess = stretch.min((4.0 * tally.mean_latency() / cost.mean).max(1.0)).max(LEAST_COST / cost.mean);
             let factor = if seen.count >= 2.0 { seen.latency / seen.count / cost.mean } else { guess };
             // Distance adds no variance, and slower work adds its square.
             let variance = cost.variance * factor * factor.min(1.0);
@@ -291,6 +293,20 @@ mod tests {
         assert_eq!(baseline.slowest, 3.0);
         answers(baseline, Kind::Uar, 2000, 0.001, true);
         assert_eq!(baseline.slowest, 0.001);
+    }
+
+    #[test]
+    fn a_command_that_comes_back_after_many_renewals_gets_its_cost_back() {
+        let baseline = &mut Baseline::default();
+        answers(baseline, Kind::Pur, 10, 0.005, true);
+        for _ in 0..500 {
+            answers(baseline, Kind::Uar, 3000, 0.001, true);
+            let near = answers(baseline, Kind::Uar, 20, 0.0008, false);
+            baseline.renew(&near, 1.0);
+        }
+        let storm = answers(baseline, Kind::Pur, 20, 0.005, false);
+        baseline.renew(&storm, 1.0);
+        assert!((0.999..1.001).contains(&baseline.stretch(&storm)), "{baseline:?}");
     }
 
     #[test]

@@ -161,6 +161,11 @@ impl Places {
         self.answered.1 = if self.awaited() == 0 { now } else { self.answered.1 };
         (self.held, self.sent) = (self.held + u32::from(hold == Hold::Held), self.sent.wrapping_add(1));
         self.commands[kind as usize].held += u32::from(hold == Hold::Held);
+        // Numbers wrap, so after 2^31 requests of other commands its latest answer would seem to lie ahead.
+        let latest = &mut self.commands[kind as usize].answered;
+        if latest.is_after(self.sent) {
+            latest.0 = self.sent.wrapping_sub(1 << 30);
+        }
         self.last_sent = if hold == Hold::Held { now } else { self.last_sent };
         let (pending, number) = (self.taken(), self.sent);
         Place { sent: now, kind, tries, is_protected, pending, had_room: false, is_early: false, number, hold }
@@ -344,6 +349,14 @@ mod tests {
             (places.taken(), places.is_ignored(Kind::Mar))
         };
         assert_eq!([review_at(300), review_at(600)], [(8, false), (0, true)]);
+    }
+
+    #[test]
+    fn a_command_that_was_unused_for_days_keeps_its_places_too() {
+        let mut places = Places { sent: 3 << 30, answered: Answered(3 << 30, at(0)), ..Places::default() };
+        let mar = places.take(Kind::Mar, 1, false, at(10));
+        places.abandon(&mar);
+        assert_eq!(places.taken(), 1);
     }
 
     #[test]

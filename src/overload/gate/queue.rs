@@ -158,7 +158,7 @@ impl Queue {
 
     /// Requests served per second, once the queue has stood long enough to tell.
     pub fn rate(&self, now: Time) -> Option<f64> {
-        (now - self.formed >= YOUTH)
+        (now - self.formed >= YOUTH && now > self.served_since)
             .then(|| f64::from(self.served.iter().sum::<f32>()) / (now - self.served_since).as_secs_f64())
     }
 
@@ -371,6 +371,16 @@ mod tests {
             queue.push(applicant(level, client), item, Time::ZERO + Duration::from_secs(item as u64), true);
         }
         queue
+    }
+
+    #[test]
+    fn no_rate_is_told_while_all_that_is_remembered_was_a_pause() {
+        let (mut queue, now) = (filled(&[(10, 1), (10, 1)]), Time::ZERO + Duration::from_secs(3));
+        queue.pop(None, Time::ZERO);
+        queue.fade_beyond(Duration::from_millis(500), now);
+        assert!(queue.rate(now).is_some());
+        queue.skip(Duration::from_secs(2));
+        assert_eq!(queue.rate(now), None);
     }
 
     #[test]
