@@ -127,6 +127,28 @@ fn a_row_is_never_taken_for_the_header() {
         let file = format!("{header}tel:+493012345,west\ntel:+493012346,west\n");
         assert!(inspect(&file, Untargeted::Any).unwrap_err().contains("no column \"identity\""), "{file}");
     }
+    for later in ["# imsi,hss,priority", "001010000000003,west,phone,priority"] {
+        let file = format!("imsi,hss,device,class\n001010000000001,west,,\n{later}\n001010000000002,east,,\n");
+        assert_eq!(target(&inspect(file, Untargeted::Any).unwrap().0, "001010000000001"), Some("west"), "{later}");
+    }
+    let joined = "imsi,hss\n001010000000001,west\nimsi,hss,priority\n001010000000002,west,1\n";
+    assert!(inspect(joined, Untargeted::Any).unwrap_err().starts_with("3:"));
+}
+
+#[test]
+fn what_would_silently_cost_a_row_its_target_or_priority_is_a_warning() {
+    for (file, warning) in [
+        ("imsi,HSS Name\nA,west\n", "if it is the target"),
+        ("imsi,target,Priority Level\nA,west,1\n", "if it is the priority"),
+        ("imsi,target,priority,x\nA,west,1,\nimsi,target,x,priority\nB,west,,3\n", "3: this header has"),
+        ("imsi,target,note\nA,west,\"\nB,west,\"\n", "2: a quote that opens here"),
+        ("imsi,target,hss_vendor,priority,prio_note\nA,west,x,1,\"two,\nlines\"\n", ""),
+    ] {
+        let file = file.replace("A,", "001010000000001,").replace("B,", "001010000000002,");
+        let warnings = inspect(&file, Untargeted::Any).unwrap().1;
+        assert_eq!(warnings.len(), usize::from(!warning.is_empty()), "{file}: {warnings:?}");
+        assert!(warnings.concat().contains(warning), "{file}: {warnings:?}");
+    }
 }
 
 #[test]

@@ -7,7 +7,7 @@ use csv_core::ReadRecordResult;
 use super::cells::trim;
 use super::header::{self, Header, LAST_HEADER_LINE, Likeness};
 use super::lines::{Lines, MAX_LINE};
-use super::rows::{Fatal, Rows, Sink};
+use super::rows::{Fatal, Item, Rows, Sink};
 use crate::subscribers::place::Line;
 use crate::subscribers::targets::Untargeted;
 
@@ -32,7 +32,11 @@ pub(super) fn read(input: impl Read, untargeted: Untargeted, sink: &mut impl Sin
             let mut is_whole = splitter.push(line);
             while !is_whole {
                 let more = lines.next().map_err(fatal)?.filter(|_| splitter.length <= MAX_LINE);
-                is_whole = splitter.push(more.ok_or((number, "a quote is opened and never closed".into()))?);
+                let more = more.ok_or((number, "a quote is opened and never closed".into()))?;
+                if begins_like_a_row(more, delimiter, rows.columns()) {
+                    sink(number, Item::Warning("a quote that opens here takes in a line that looks like a row".into()));
+                }
+                is_whole = splitter.push(more);
             }
             rows.read(number, splitter.fields(), Some(delimiter), sink)
         };
@@ -45,10 +49,18 @@ pub(super) fn read(input: impl Read, untargeted: Untargeted, sink: &mut impl Sin
 /// With its delimiter. Leaves `lines` after it.
 fn read_header(lines: &mut Lines, untargeted: Untargeted) -> Result<(Header, u8), Fatal> {
     let mut splitters = DELIMITERS.map(Splitter::new);
-    let (mut first, mut best) = (Vec::new(), None::<(Likeness, usize, usize)>);
+    let (mut first, mut best) = (Vec::<String>::new(), None::<(Likeness, usize, usize)>);
     while first.len() < LAST_HEADER_LINE && best.is_none_or(|(likeness, ..)| !likeness.is_certain) {
         let number = Line::from(lines.number + 1);
         let Some(line) = lines.next().map_err(|error| (number, error.to_string()))? else { break };
+        if let Some((_, place, index)) = best
+            && !is_comment(line, DELIMITERS[index])
+            && let Some(names) = Splitter::new(DELIMITERS[index]).names(&first[place])
+            && splitters[index].names(line).is_some_and(|cells| header::is_row_of(&names, &cells))
+        {
+            first.push(line.to_string());
+            break;
+        }
         for (index, splitter) in splitters.iter_mut().enumerate().filter(|_| !trim(line).is_empty()) {
             if let Some(likeness) = splitter.names(line).as_deref().map(header::likeness)
                 && best.is_none_or(|(best, ..)| likeness > best && !best.is_certain)
@@ -66,6 +78,13 @@ fn read_header(lines: &mut Lines, untargeted: Untargeted) -> Result<(Header, u8)
         _ => Err(header::lack(Some(&first[place]))),
     };
     header.map(|header| (header, DELIMITERS[index])).map_err(|cause| (number.into(), cause))
+}
+
+/// Of a line that begins inside quotes. An inch mark or a ditto mark in a note opens them by mistake.
+fn begins_like_a_row(line: &str, delimiter: u8, columns: usize) -> bool {
+    let (delimiter, quoted) = (char::from(delimiter), line.split('"').next().unwrap_or_default());
+    line.split(delimiter).count() >= columns.max(2)
+        && quoted.split(delimiter).any(|cell| header::is_identity(trim(cell)))
 }
 
 /// A spreadsheet's `#N/A` is not one: it stands for a row that was lost.

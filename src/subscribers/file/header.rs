@@ -50,6 +50,17 @@ pub(super) fn likeness(names: &[&str]) -> Likeness {
     }
 }
 
+/// Whether `cells` are a row under the header `names`. That ends the search for a likelier one, which would drop the row.
+pub(super) fn is_row_of(names: &[&str], cells: &[&str]) -> bool {
+    let holds_identity = |(name, cell): (&&str, &&str)| {
+        matches!(column(name), Some(Column::Identity | Column::Aliases(_))) && is_identity(cell)
+    };
+    // A single word may be a title.
+    names.iter().filter(|name| !name.is_empty()).count() > 1
+        && !names.iter().any(|name| is_identity(name))
+        && names.iter().zip(cells).any(holds_identity)
+}
+
 /// `closest` is the row that looks most like one.
 pub(super) fn lack(closest: Option<&str>) -> String {
     let cause =
@@ -69,11 +80,17 @@ fn column(name: &str) -> Option<Column> {
 }
 
 /// The letters of `tel:+4930123`, `imsi-262010000000001` or `alice@example.tel` spell a column's name too.
-fn is_identity(cell: &str) -> bool {
-    // A column's name may hold a date.
-    cell.bytes().filter(u8::is_ascii_digit).count() > 8
-        || cell.split(':').skip(1).any(|rest| rest.starts_with(|first: char| first == '+' || first.is_ascii_digit()))
-        || cell.contains('@') && !cell.contains('(')
+pub(super) fn is_identity(cell: &str) -> bool {
+    let digits = |text: &str| text.bytes().filter(u8::is_ascii_digit).count();
+    let is_number = |text: &str| {
+        text.starts_with(|first: char| first == '+' || first.is_ascii_digit())
+            && (digits(text) > 2 || text.contains(['+', '*']))
+    };
+    // A column's name may hold a date or an example.
+    !cell.contains('(')
+        && (digits(cell) > 8 && !cell.contains(['_', ' '])
+            || cell.split(':').skip(1).any(is_number)
+            || cell.find('@').is_some_and(|at| at > 0))
 }
 
 /// Takes `MSISDN 2`, `msisdn[0]`, `msisdn_list`, `IMPUs`, `subscriber.imsi` and `Private ID (IMPI)`.
@@ -148,6 +165,8 @@ impl Header {
             }
         }
         header.warnings.extend(header.ignored_identities(is_narrow));
+        header.warnings.extend(header.overlooked(Column::Target, "target", &["target", "hss", "pool"]));
+        header.warnings.extend(header.overlooked(Column::Priority, "priority", &["prio", "drmp"]));
         Ok(header)
     }
 
@@ -157,6 +176,13 @@ impl Header {
 
     fn names_of(&self, column: Option<Column>) -> impl Iterator<Item = &str> {
         self.columns.iter().filter(move |(_, own)| *own == column).map(|(name, _)| &**name)
+    }
+
+    /// For a column that is missing, while an ignored one has one of these words in its name.
+    fn overlooked(&self, column: Column, proper: &str, words: &[&str]) -> Option<String> {
+        let is_meant = |name: &&str| words.iter().any(|word| name.to_lowercase().contains(word));
+        let name = self.names_of(None).find(is_meant).filter(|_| !self.has(column))?;
+        Some(format!("the column {} is ignored; if it is the {proper}, name it \"{proper}\"", quoted(name)))
     }
 
     fn ignored_identities(&self, is_narrow: bool) -> Option<String> {
@@ -189,7 +215,8 @@ mod tests {
             (Some(Kind::Imsi), "IMSI/supi/subscriber.imsi/subscriber_imsi/IMSI 2/imsi_number/imsi_20260101"),
             (Some(Kind::Number), "MSISDN/msisdn_list/msisdn.0/msisdn[1]/MSISDNs/Phone Number/additional_msisdns"),
             (Some(Kind::Private), "IMPI/private_identity/PrivateID/IMS Private User Identity/Private ID (IMPI)"),
-            (Some(Kind::Private), "user@domain (IMPI)"),
+            (Some(Kind::Private), "user@domain (IMPI)/@impi"),
+            (Some(Kind::Number), "msisdn_202601011200/Phone (+4930123456)/MSISDN:1/phone 2026-01-01 12:00"),
             (Some(Kind::Public), "IMPUs/impu2/public-identities/Public Identity/SIP URI/tel_uri"),
             (None, "imei/id_impi/imsi_id/number/ims_subscriber_id/ki/Export of east; by subscriber.imsi"),
             (None, "tel:+4930123/tel:+49*/imsi:26201*/imsi-262010000000001/msisdn-4930123456/alice@example.tel"),

@@ -106,7 +106,12 @@ impl Rows {
         let (mut target, mut priority, mut tie, mut identity) = ("", "", "", "");
         // An empty row, or the header again, where files have been joined.
         let (mut is_empty, mut is_header, mut fault) = (true, true, None);
+        let mut moves_priority = false;
         for (index, field) in fields.enumerate() {
+            if is_header && !trim(field).is_empty() {
+                let is_priority = matches!(self.header.columns.get(index), Some((_, Some(Column::Priority))));
+                moves_priority |= is_priority != trim(field).eq_ignore_ascii_case("priority");
+            }
             let (name, column) = match (self.header.columns.get(index), delimiter) {
                 (Some((name, Some(column))), _) => (name, *column),
                 (None, Some(delimiter)) if !trim(field).is_empty() => {
@@ -129,7 +134,8 @@ impl Rows {
             }
         }
         if is_empty || is_header && (self.is_wide || !target.is_empty() || !self.header.has(Column::Target)) {
-            return true;
+            let doubt = "this header has \"priority\" in another column than the first, which counts";
+            return is_empty || !moves_priority || sink(line, Item::Warning(doubt.into()));
         } else if !self.is_wide {
             fault = self.add(identity).err();
         }

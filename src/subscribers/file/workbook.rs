@@ -48,8 +48,7 @@ pub(super) fn read(input: impl Read, untargeted: Untargeted, sink: &mut impl Sin
         .peekable();
         let mut records = std::iter::from_fn(|| next_record(&mut cells)).map(|record| record.map_err(failed));
         let first: Vec<_> = records.by_ref().take(LAST_HEADER_LINE).collect::<Result<_, _>>()?;
-        let best = (0..first.len()).rev().max_by_key(|&place| header::likeness(&names(&first[place])));
-        let Some(place) = best else { continue };
+        let Some(place) = find_header(&first.iter().map(names).collect::<Vec<_>>()) else { continue };
         let (line, names) = (at(first[place].0), names(&first[place]));
         if !header::likeness(&names).has_identities {
             closest.get_or_insert((line, names.join(",")));
@@ -140,4 +139,16 @@ fn next_record(cells: &mut Peekable<impl Iterator<Item = Result<Cell, String>>>)
         }
     }
     row.map(|row| Ok((u64::from(row) + 1, texts)))
+}
+
+fn find_header(rows: &[Vec<&str>]) -> Option<usize> {
+    let mut best = rows.first().map(|_| 0)?;
+    for (place, row) in rows.iter().enumerate() {
+        if header::is_row_of(&rows[best], row) {
+            break;
+        } else if header::likeness(row) > header::likeness(&rows[best]) {
+            best = place;
+        }
+    }
+    Some(best)
 }
