@@ -9,7 +9,7 @@ use super::problem::Problem;
 use super::{AdminSection, schema};
 use crate::net::Settings;
 use crate::net::transport::{Address, Scheme};
-use crate::relay::ClientSettings;
+use crate::relay::{self, ClientSettings};
 use crate::routing::RouteSettings;
 use crate::wire::name;
 
@@ -39,6 +39,7 @@ pub(super) fn find(settings: &Settings, admin: Option<&AdminSection>, places: &P
         (relay.routes.is_empty(), "there is no [[route]], so only requests that name a peer are relayed"),
     ];
     let mut doubts = Vec::from_iter(lacks.into_iter().filter(|lack| lack.0).map(|lack| Problem::general(lack.1)));
+    doubts.extend(dotted_twins(relay).into_iter().map(Problem::general));
     for (places, found) in [
         (&places.clients, shadowed_clients(&relay.clients)),
         (&places.routes, shadowed_routes(&relay.routes)),
@@ -49,6 +50,18 @@ pub(super) fn find(settings: &Settings, admin: Option<&AdminSection>, places: &P
     let certificates = settings.tls.iter().flat_map(|tls| tls.certificates().warnings(&relay.host, SystemTime::now()));
     doubts.extend(certificates.map(|message| Problem::within(places.tls.clone(), message)));
     doubts
+}
+
+/// The same name twice is an error, which a final dot on one of them slips past.
+fn dotted_twins(relay: &relay::Settings) -> Vec<String> {
+    let own = || relay.servers().chain(&relay.instances).map(|server| &server.host).chain([&relay.host]);
+    let known: HashMap<_, _> = own().map(|host| (name::canonical(host), host)).collect();
+    let hosts = own().chain(relay.clients.iter().map(|client| &client.host)).filter(|host| !name::is_wildcard(host));
+    let twin = |host: &String| {
+        let other = known.get(&name::canonical(host)).filter(|other| !other.eq_ignore_ascii_case(host))?;
+        Some(format!("{host:?} and {other:?} are one name, since a final dot is ignored; give each its own"))
+    };
+    hosts.filter_map(twin).collect()
 }
 
 /// Whether every name that `narrow` matches is also one of `wide`'s.

@@ -74,10 +74,11 @@ impl Problem {
     }
 }
 
-/// Errors go to the log, and a URL's password stands before an `@`, or by mistake among its options.
+/// Errors go to the log, and a URL's password stands before an `@`. By mistake it may have a key or an option.
 pub(super) fn may_hold_a_secret(line: &str) -> bool {
     let line = line.to_ascii_lowercase();
-    line.contains("://") && (line.contains('@') || line.contains("password=")) || line.contains("token")
+    (line.contains("://") || line.contains("redis")) && line.contains('@')
+        || ["token", "passw", "secret", "pass=", "pwd=", "auth="].iter().any(|word| line.contains(word))
 }
 
 impl From<toml::de::Error> for Problem {

@@ -48,7 +48,11 @@ pub(super) fn admin(section: schema::Admin, folder: &Path) -> Result<AdminSectio
         let path = folder.join(file.get_ref());
         let unusable = |cause: &dyn std::fmt::Display| {
             let remedy = "`openssl rand -hex 24` makes a token";
-            Problem::at(&file, format!("cannot use the token in {}: {cause}; {remedy}", path.display()))
+            // A bare name of no file may be the token itself.
+            let is_safe =
+                path.exists() || file.get_ref().to_string_lossy().contains('.') || file.get_ref().is_absolute();
+            let shown = if is_safe { path.display().to_string() } else { "the file that `token_file` names".into() };
+            Problem::at(&file, format!("cannot use the token in {shown}: {cause}; {remedy}"))
         };
         let token = std::fs::read_to_string(&path).map_err(|error| unusable(&error))?.trim().to_owned();
         if token.len() < MIN_TOKEN || !token.bytes().all(|byte| byte.is_ascii_graphic()) {

@@ -290,6 +290,7 @@ fn what_is_valid_but_cannot_be_meant_is_a_warning_with_its_line() {
         (client("*", ten) + &client("x", ""), ""),
         (client("*", ten) + &client("x", "'10.1.0.0/16', '11.0.0.0/8'"), ""),
         (client("*", ten) + &client("x", eleven) + &client("x", "'10.1.0.0/16', '11.0.0.1'"), ":23: this [[client]]"),
+        (client("HSS1.", ""), "\"HSS1.\" and \"hss1\" are one name"),
         (route("IMS", cx), ":17: this [[route]] is never used"),
         (route("*", "") + &route("*.b", "") + &route("a.b", ""), ""),
         (route("*", cx) + &route("*", both) + &route("*", ""), ""),
@@ -306,6 +307,28 @@ fn what_is_valid_but_cannot_be_meant_is_a_warning_with_its_line() {
         assert_eq!(warnings.len(), usize::from(!expected.is_empty()), "{rest}: {warnings:?}");
         assert!(warnings.concat().contains(expected), "{rest}: {warnings:?}");
     }
+}
+
+#[test]
+fn a_secret_in_the_wrong_place_is_not_quoted() {
+    let admin = "[admin]\naddress = '127.0.0.1:1'\n";
+    for rest in [
+        "redis_password = 'hunter2'".to_owned(),
+        "subscribers = 'redis://db?auth=hunter2'".into(),
+        "subscribers = 'redis:/:hunter2@db'".into(),
+        "subscribers = 'db:6379,password=hunter2'".into(),
+        format!("{admin}secret = 'hunter2'"),
+        format!("{admin}token_file = 'hunter2hunter2hunter2'"),
+    ] {
+        let error = load_bytes(sound() + &rest).err().expect(&rest);
+        assert!(!error.contains("hunter2"), "{error}");
+    }
+}
+
+#[test]
+fn an_override_may_give_a_size_in_bytes_where_the_file_has_a_unit() {
+    let file = sound() + "[limits]\nmax_message = '1MiB'\n";
+    assert_eq!(load_with(&file, &["limits.max_message=65536"]).unwrap().settings.relay.limits.max_message, 65536);
 }
 
 #[test]
@@ -341,6 +364,7 @@ fn an_override_replaces_or_adds_a_key() {
         ("instance.0.host=x", "--set instance.0.host: the file has no [[instance]]"),
         ("route.subscribers=redis://:hunter2@", "--set route.subscribers: "),
         ("route.subscribers=redis://db?password=hunter2", "--set route.subscribers: "),
+        ("route.subscribers=redis//:hunter2@db", "a Redis URL starts with"),
     ] {
         let error = load_with(&file, &["node.realm=x", wrong]).err().expect(wrong);
         assert!(error.contains(expected) && !error.contains("hunter2"), "{error}");

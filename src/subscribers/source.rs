@@ -25,6 +25,10 @@ impl Location {
             |scheme: &str| text.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme));
         if text.contains("://") || has_scheme("redis:") || has_scheme("rediss:") {
             Ok(Location::Redis(Box::new(redis::Address::parse(text.trim(), base)?)))
+        } else if (text.contains(':') && text.contains('@') || text.contains("password=")) && !base.join(text).exists()
+        {
+            // Errors would show its password as part of a path.
+            Err("there is no such file, and a Redis URL starts with redis:// or rediss://".into())
         } else if text.is_empty() {
             Err("a table is the path of a file or a Redis URL, and this is empty".into())
         } else {
