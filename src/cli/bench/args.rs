@@ -233,3 +233,21 @@ impl Args {
         self.pace.rate.unwrap_or(FIRST_RATE.max(self.pace.burst.unwrap_or(1).into()))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::{Args as _, Command, FromArgMatches};
+
+    use super::*;
+
+    #[test]
+    fn a_search_begins_with_at_least_one_burst_a_second() {
+        let first_rate = |options: &str| {
+            let matches = Args::augment_args(Command::new("bench")).get_matches_from(options.split(' '));
+            Args::from_arg_matches(&matches).unwrap().first_rate()
+        };
+        let searches =
+            ["bench --find-rate", "bench --find-rate --burst 200", "bench --find-rate --burst 200 --rate 50"];
+        assert_eq!(searches.map(first_rate), [10.0, 200.0, 50.0]);
+    }
+}
