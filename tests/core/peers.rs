@@ -9,7 +9,7 @@ use diagate::internals::wire::codes::{application, avp, command, result};
 use diagate::internals::wire::{Avps, Header, Writer, flags};
 
 use crate::rig;
-use crate::scene::{SUCCESS, Scene, code, host, one_server, plain, server};
+use crate::scene::{SUCCESS, Scene, code, host, one_server, plain, server, to};
 
 fn failover() -> Scene {
     let mut settings = rig::settings();
@@ -312,4 +312,27 @@ fn ordinary_traffic_waits_a_moment_while_another_instance_needs_room_for_priorit
     assert_eq!(sent(scene), [ids[1]]);
     scene.wait(0.04);
     assert_eq!(sent(scene), [ids[0]]);
+}
+
+#[test]
+fn a_queued_copy_of_an_answered_request_is_not_sent_elsewhere() {
+    let mut settings = rig::settings();
+    settings.pools[0].balance = Balance::Failover;
+    settings.pools[0].servers[1].max_pending = Some(1);
+    let scene = &mut Scene::new(settings);
+    scene.request("cscf", UAR, plain);
+    let slow = scene.take("hss1").remove(0);
+    // The sibling is full at every tick, until a copy waits for it.
+    for _ in 0..200 {
+        scene.request("cscf", UAR, to(host("hss2")));
+        scene.wait(0.01);
+        if scene.server("hss2").gate.queued > 0 {
+            break;
+        }
+        scene.succeed(|_, _| {});
+    }
+    assert_eq!(scene.server("hss2").gate.queued, 1);
+    scene.answer("hss1", &slow, result::SUCCESS, plain);
+    scene.drain("hss2");
+    assert_eq!((scene.server("hss2").gate.queued, scene.take("hss1").len()), (0, 0));
 }

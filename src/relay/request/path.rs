@@ -196,6 +196,7 @@ impl Requests {
                 let reason = if is_named { Reason::HostUnreachable } else { Reason::NoServer };
                 self.refuse(turn, peers, &held.request(), reason.into());
             }
+            _ if self.store.is_beaten(&held.ticket) => _ = self.store.finish(&held.ticket, false),
             _ => self.attempt_or_refuse(turn, peers, &mut held.request()),
         }
         self.store.recycle(held);
