@@ -142,6 +142,7 @@ fn what_would_silently_cost_a_row_its_target_or_priority_is_a_warning() {
         ("imsi,target,Priority Level\nA,west,1\n", "if it is the priority"),
         ("imsi,target,priority,x\nA,west,1,\nimsi,target,x,priority\nB,west,,3\n", "3: this header has"),
         ("imsi,target,note\nA,west,\"\nB,west,\"\n", "2: a quote that opens here"),
+        ("impu,target\n\"sip:a@x.org\nsip:b@x.org\",west\n", ""),
         ("imsi,target,hss_vendor,priority,prio_note\nA,west,x,1,\"two,\nlines\"\n", ""),
     ] {
         let file = file.replace("A,", "001010000000001,").replace("B,", "001010000000002,");

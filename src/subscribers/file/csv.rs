@@ -83,7 +83,8 @@ fn read_header(lines: &mut Lines, untargeted: Untargeted) -> Result<(Header, u8)
 /// Of a line that begins inside quotes. An inch mark or a ditto mark in a note opens them by mistake.
 fn begins_like_a_row(line: &str, delimiter: u8, columns: usize) -> bool {
     let (delimiter, quoted) = (char::from(delimiter), line.split('"').next().unwrap_or_default());
-    line.split(delimiter).count() >= columns.max(2)
+    line.split(delimiter).count() >= columns
+        && quoted.contains(delimiter)
         && quoted.split(delimiter).any(|cell| header::is_identity(trim(cell)))
 }
 
