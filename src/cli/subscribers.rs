@@ -150,6 +150,8 @@ fn import_options(location: &Location, settings: &Settings, target: Option<Strin
 
 /// A file that is there already stays as it is until the export is whole.
 fn export(editor: &mut Editor, path: &Path, is_forced: bool) -> Result<usize, Box<dyn Error>> {
+    let behind_links = fs::canonicalize(path).ok().filter(|real| real.is_file());
+    let path = behind_links.as_deref().unwrap_or(path);
     let unwritten = |error| format!("cannot write {}: {error}", path.display());
     let existing = fs::symlink_metadata(path).ok();
     let mut private = OpenOptions::new();
@@ -161,7 +163,7 @@ fn export(editor: &mut Editor, path: &Path, is_forced: bool) -> Result<usize, Bo
             return Err(format!("{} exists, and is not an earlier export; --force replaces it", path.display()).into());
         }
     }
-    // Renaming would replace the link, pipe or device itself.
+    // Renaming would replace the pipe, device or dangling link itself.
     if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
         return Ok(editor.export(private.create(true).truncate(true).open(path).map_err(unwritten)?)?);
     }

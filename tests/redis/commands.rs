@@ -34,6 +34,10 @@ fn the_commands_manage_a_table() {
     let exported = "identity,target,priority\ntel:+4930*,east,1\n";
     assert_eq!(run("subscribers export"), exported);
     run("subscribers export out.csv");
+    let link = folder.0.path().join("link.csv");
+    std::os::unix::fs::symlink("out.csv", &link).unwrap();
+    run("subscribers export link.csv");
+    assert!(link.is_symlink());
     redis.run(&format!("HSET {ROWS} b@x north"));
     fails("check --config diagate.toml", "the users of 1 rows get 3002: unknown target \"north\"");
     run("check --config diagate.toml --skip-redis");
@@ -43,6 +47,7 @@ fn the_commands_manage_a_table() {
     let files = || fs::read_dir(&folder.0).unwrap().count();
     let before = files();
     fails("subscribers export out.csv", "no table");
+    fails("subscribers export link.csv", "no table");
     assert_eq!((&*fs::read_to_string(folder.0.path().join("out.csv")).unwrap(), files()), (exported, before));
     redis.kill();
     fails("check --config diagate.toml", "refused");

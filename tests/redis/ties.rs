@@ -4,7 +4,7 @@ use diagate::internals::subscribers::{Identity, Import, Reach, Table, Tie, table
 
 use crate::changes::provision;
 use crate::server::Server;
-use crate::{Instance, ROWS, TARGETS, editor, import, import_file};
+use crate::{Instance, ROWS, TARGETS, editor, import, import_file, wait_until};
 
 const FILE: &str = "imsi,msisdn,impu,target,priority\n001010000000001,4930001,sip:jürgen@x sip:pbx-![0-9]+!@x,east,\n\
     001010000000002,4930001,,east,3\n001010000000003,4930003,,west,\n";
@@ -66,4 +66,60 @@ fn changes_reach_the_aliases_that_they_are_for() {
     instance.wait_for("sip:jürgen@x", Some("east"));
     assert_eq!(rows(&instance.table())[..5], [None, None, Some((1, Some(1), second)), Some((0, None, None)), None]);
     assert!(editor.set("a@x", "west", "", Reach::AliasOf("b@x")).unwrap_err().to_string().contains("no row"));
+}
+
+const TIES: &str = "diagate:v1:{subscribers}:ties";
+
+#[test]
+fn a_number_that_is_given_out_again_ties_nobody_to_its_earlier_owner() {
+    let server = Server::start("");
+    import(&server.url(), "tel:+491,east\n").unwrap();
+    let mut editor = editor(&server.url());
+    editor.set("old@x", "east", "", Reach::AliasOf("tel:+491")).unwrap();
+    editor.delete("tel:+491", Reach::Identity).unwrap();
+    editor.set("tel:+491", "west", "", Reach::Identity).unwrap();
+    editor.set("new@x", "west", "", Reach::AliasOf("tel:+491")).unwrap();
+    assert_eq!(editor.delete("new@x", Reach::Subscriber).unwrap(), 2);
+}
+
+#[test]
+fn an_empty_tie_is_none() {
+    let server = Server::start("");
+    import(&server.url(), "a@x,east\n").unwrap();
+    redis::cmd("HSET").arg([TIES, "a@x", ""].as_slice()).exec(&mut server.connect()).unwrap();
+    let mut editor = editor(&server.url());
+    editor.set("b@x", "east", "", Reach::AliasOf("a@x")).unwrap();
+    assert_eq!(editor.delete("a@x", Reach::Subscriber).unwrap(), 2);
+}
+
+#[test]
+fn a_subscribers_ranges_move_together_but_not_into_anothers() {
+    let server = Server::start("");
+    import(&server.url(), "a@x,east\ntel:+250..+399,east\n").unwrap();
+    let mut editor = editor(&server.url());
+    for range in ["tel:+100..+199", "tel:+150..+299"] {
+        editor.set(range, "east", "", Reach::AliasOf("a@x")).unwrap();
+    }
+    let refusal = editor.set("a@x", "west", "", Reach::Subscriber).unwrap_err().to_string();
+    assert!(refusal.contains("overlaps tel:+250..+399"), "{refusal}");
+    assert_eq!(server.query::<String>(&format!("HGET {ROWS} a@x")), "east");
+    editor.delete("tel:+250..+399", Reach::Identity).unwrap();
+    assert_eq!(editor.set("tel:+100..+199", "west", "", Reach::Subscriber).unwrap().aliases, 2);
+}
+
+#[test]
+fn a_change_that_an_import_overtakes_writes_nothing_into_the_new_table() {
+    let server = Server::start("");
+    import(&server.url(), "a@x,east\n").unwrap();
+    editor(&server.url()).set("b@x", "east", "", Reach::AliasOf("a@x")).unwrap();
+    let others: Vec<_> = (0..200_000).map(|user| (format!("user{user}@x"), user)).collect();
+    redis::cmd("HSET").arg(TIES).arg(others).exec(&mut server.connect()).unwrap();
+    server.run("CONFIG RESETSTAT");
+    std::thread::scope(|scope| {
+        scope.spawn(|| editor(&server.url()).set("a@x", "east", "1", Reach::Identity).is_ok());
+        wait_until("the scan", || server.query::<String>("INFO commandstats").contains("cmdstat_hscan"));
+        import(&server.url(), "a@x,west\nb@x,west\n").unwrap();
+    });
+    assert_eq!(server.query::<usize>(&format!("HLEN {TIES}")), 0);
+    assert_eq!(server.query::<String>(&format!("HGET {ROWS} a@x")), "west");
 }

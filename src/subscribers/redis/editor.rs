@@ -5,7 +5,7 @@ use std::io::Write;
 
 use super::fields::{Fields, split_value, write_row, write_value};
 use super::link::Error;
-use super::store::{Bytes, Hash, News, Store, Stored};
+use super::store::{Bytes, Hash, News, Store, Stored, unique};
 use super::{Address, TIMEOUT};
 use crate::subscribers::assignment::{Assignment, Tie, parse_priority};
 use crate::subscribers::doubts::doubt;
@@ -92,8 +92,8 @@ impl Editor {
         let own = Assignment::new(target.map_err(Error::Other)?, priority.map_err(Error::Other)?, None);
         if let Selector::Rule(rule) = &selector {
             RulesBuilder::default().add(rule.clone(), own, Line::default(), &self.targets).map_err(Error::Other)?;
-            self.refuse_overlap(rule, own)?;
         }
+        let (since, _) = self.store.position()?;
         let (field, Stored { mut row, .. }) = write_row(&selector, own, &self.targets);
         let priority_of = |stored: &Stored| parse_priority(split_value(text_of(stored)).1).ok().flatten();
         let (tie, mut aliases) = match reach {
@@ -102,7 +102,8 @@ impl Editor {
                 let (other, stored) = self.find(other)?.ok_or_else(absent)?;
                 let priority = own.priority().or(priority_of(&stored));
                 row = Some(write_value(self.targets.name(own), priority));
-                let tie = stored.tie.clone().unwrap_or_else(|| Tie::of(&other).to_string().into());
+                // Not made from the identity, whose earlier owner's rows may still have that tie.
+                let tie = stored.tie.clone().unwrap_or_else(|| Tie::of(unique().as_bytes()).to_string().into());
                 let aliases = match stored.tie {
                     Some(_) if priority == priority_of(&stored) => Vec::new(),
                     Some(_) => self.aliases(&tie)?,
@@ -128,17 +129,24 @@ impl Editor {
         let changed =
             Changed { identity: selector.to_string(), aliases: aliases.len(), doubt: doubt(identity, &selector) };
         aliases.push((field, new));
-        self.store.change(&aliases).map(|()| changed)
+        let moved = &aliases[if reach == Reach::Subscriber { 0 } else { changed.aliases }..];
+        for (field, _) in moved {
+            if let Ok(Selector::Rule(rule)) = Fields::default().read(field) {
+                self.refuse_overlap(&rule, own, moved)?;
+            }
+        }
+        self.store.change(&since, &aliases).map(|()| changed)
     }
 
-    fn refuse_overlap(&mut self, new: &Rule, assignment: Assignment) -> Result<(), Error> {
+    /// `moved` are the rows that get the assignment, `new` included.
+    fn refuse_overlap(&mut self, new: &Rule, assignment: Assignment, moved: &[(Bytes, Stored)]) -> Result<(), Error> {
         let &Rule::Range(first, last) = new else { return Ok(()) };
         let mut fields = Fields::default();
         self.store.scan(Hash::Rows, "*..*", |_, rows| {
             for (field, value) in rows {
                 let target = split_value(str::from_utf8(value).unwrap_or_default()).0;
                 if let Ok(Selector::Rule(old @ Rule::Range(start, end))) = fields.read(field)
-                    && (start <= last && first <= end && old != *new)
+                    && (start <= last && first <= end && moved.iter().all(|(own, _)| own != field))
                     && self.targets.find(target) != Some(assignment.target())
                 {
                     return Err(Error::Other(format!("{new} overlaps {old} ({})", target.escape_debug())));
@@ -151,13 +159,14 @@ impl Editor {
     /// Gives the number of rows that were deleted.
     pub fn delete(&mut self, identity: &str, reach: Reach) -> Result<usize, LoadError> {
         let mut delete = || {
+            let (since, _) = self.store.position()?;
             let Some((field, stored)) = self.find(identity)? else { return Ok(0) };
             let rows = match &stored.tie {
                 Some(tie) if reach == Reach::Subscriber => self.aliases(tie)?,
                 _ => vec![(field, stored)],
             };
             let gone: Vec<_> = rows.into_iter().map(|(field, _)| (field, Stored::default())).collect();
-            self.store.change(&gone).map(|()| gone.len())
+            self.store.change(&since, &gone).map(|()| gone.len())
         };
         delete().map_err(|error| self.failed(error))
     }

@@ -156,14 +156,17 @@ impl Store {
         read.exists(&self.generation);
         self.hashes.iter().for_each(|hash| _ = read.cmd("HMGET").arg(hash).arg(identities));
         // In a Redis that has just lost its data, every row would look deleted.
-        let (has_table, rows, ties): (bool, Vec<_>, Vec<_>) = self.link.transact(&mut read)?;
-        let stored = rows.into_iter().zip(ties).map(|(row, tie)| Stored { row, tie });
+        let (has_table, rows, ties): (bool, Vec<_>, Vec<Option<Bytes>>) = self.link.transact(&mut read)?;
+        let stored =
+            rows.into_iter().zip(ties).map(|(row, tie)| Stored { row, tie: tie.filter(|tie| !tie.is_empty()) });
         if has_table { Ok(stored.collect()) } else { Err(Error::NoTable) }
     }
 
-    /// Sets and deletes rows, all in one step.
-    pub fn change(&mut self, rows: &[(Bytes, Stored)]) -> Result<(), Error> {
-        self.position()?;
+    /// Sets and deletes rows, all in one step. They were worked out from the table as it has been `since`.
+    pub fn change(&mut self, since: &Position, rows: &[(Bytes, Stored)]) -> Result<(), Error> {
+        if self.position()?.0.generation != since.generation {
+            return Err(Error::Other("the table was replaced meanwhile; run it again".into()));
+        }
         let mut write = pipe();
         for (identity, Stored { row, tie }) in rows {
             for (hash, value) in self.hashes.iter().zip([row, tie]) {
@@ -226,7 +229,7 @@ fn entries(values: Vec<Value>) -> Result<Vec<Entry>, Error> {
     values.into_iter().map(|value| Ok(redis::from_redis_value(value)?)).collect()
 }
 
-fn unique() -> String {
+pub(super) fn unique() -> String {
     use std::hash::{BuildHasher, RandomState};
     format!("{:016x}", RandomState::new().hash_one(0))
 }
