@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::baseline::Baseline;
+use super::baseline::{Baseline, PROMISE};
 use super::late::Room;
 use super::tally::{Class, Tally};
 
@@ -239,7 +239,7 @@ impl Gauge {
     /// Whether requests that are never answered take up so many places that the server mostly has no work. One that
     /// has jammed delivers as little, but is slow.
     pub fn is_clogged(&self) -> bool {
-        let is_prompt = self.recent.mean_latency() < (2.0 * self.baseline.mean).max(self.baseline.promise() / 2.0);
+        let is_prompt = self.recent.mean_latency() < (2.0 * self.baseline.mean).max(PROMISE / 2.0);
         self.recent.late > 0.0 && self.delivered() < IDLE && is_prompt
     }
 
@@ -265,5 +265,26 @@ impl Gauge {
 
     pub fn is_period(&self, tally: &Tally) -> bool {
         tally.time >= self.period() && tally.answers >= PERIOD_ANSWERS
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::Kind;
+
+    #[test]
+    fn a_jammed_server_is_not_taken_for_an_idle_one_however_long_its_tail() {
+        let is_clogged = |latency| {
+            let (mut gauge, class) = (Gauge::default(), Class::new(Kind::Mar, true));
+            for cost in [0.01, 0.01, 0.01, 0.01, 0.4].repeat(10) {
+                gauge.count(class, cost, 1, true);
+            }
+            gauge.end_round();
+            (0..4).for_each(|_| gauge.recent.count(class, latency, false));
+            (gauge.recent.time, gauge.recent.late) = (3.0, 2.0);
+            gauge.is_clogged()
+        };
+        assert_eq!([0.09, 0.45].map(is_clogged), [true, false]);
     }
 }
