@@ -255,7 +255,8 @@ impl Gate {
     /// `dismiss` is given the requests that can no longer be served here in time.
     pub fn handle_tick(&mut self, siblings: Siblings, now: Time, dismiss: impl FnMut(Dismissal)) {
         let is_outrun = !self.is_idle() && self.queue.is_growing(now) && !self.queue.is_within_reach(now);
-        let strain = match siblings.pressure {
+        let pressure = self.storm.highest_pressure(siblings.pressure, now);
+        let strain = match pressure {
             Pressure::Bearable if is_outrun => Strain::Outrun,
             Pressure::Bearable => Strain::Calm,
             Pressure::Overflow | Pressure::Storm => Strain::Refusing,
@@ -272,7 +273,7 @@ impl Gate {
         let room = || Room { is_certain, ..self.limit.signs_of_room() };
         self.places.handle_tick(room, siblings.backlog_served, self.settings.timeout, now);
         self.limit.handle_tick(&self.places, strain, now);
-        self.storm.handle_tick(siblings.pressure, &mut self.queue, now);
+        self.storm.handle_tick(pressure, &mut self.queue, now);
         if !self.is_idle() {
             self.review_queue(now, dismiss);
         }
@@ -284,6 +285,7 @@ impl Gate {
             limit: self.limit.to_share(now),
             wants_room: self.way.poll_wish(now) || self.makes_way || self.is_draining(),
             has_backlog: self.backlog.poll_news() && self.way.is_yielding(now),
+            is_in_storm: self.storm.pressure(now) == Pressure::Storm,
         }
     }
 
@@ -292,6 +294,9 @@ impl Gate {
         wishes.limit.into_iter().for_each(|places| self.limit.follow(places.clamp(1, MAX_QUEUED as u32), now));
         if wishes.has_backlog {
             self.backlog.handle_note(now);
+        }
+        if wishes.is_in_storm {
+            self.storm.handle_note(now);
         }
         if wishes.wants_room {
             self.way.handle_wish(now);

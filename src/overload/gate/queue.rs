@@ -12,6 +12,8 @@ use crate::time::Time;
 const YOUTH: Duration = Duration::from_secs(1);
 /// A lane may always hold this many, since a small server's rate is too noisy to predict a short wait.
 const SHORT_LANE: f32 = 8.0;
+/// In a storm, that many would wait for the slowest servers until they time out.
+const STORM_LANE: f32 = 4.0;
 /// The rate of service is averaged over half of this to all of it. Registrations move in waves, which it must span.
 const RATE_WINDOW: Duration = Duration::from_secs(4);
 /// A limit that is too low seldom costs more than a third of the throughput.
@@ -200,8 +202,9 @@ impl Queue {
     pub fn is_too_slow(&self, applicant: Applicant, patience: Duration, is_sure: bool, now: Time) -> bool {
         let (lane, place) = (applicant.lane.index(), self.place_in_lane(applicant));
         let length = place.min(self.lengths[lane] as usize + 1);
+        let least = if is_sure { STORM_LANE } else { SHORT_LANE };
         !is_modest(place, self.lengths[lane])
-            && length as f32 > SHORT_LANE.max(self.lane_rate(lane, is_sure, now) * patience.as_secs_f32())
+            && length as f32 > least.max(self.lane_rate(lane, is_sure, now) * patience.as_secs_f32())
     }
 
     /// What the more important lanes have left to this one.

@@ -67,6 +67,8 @@ pub struct Wishes {
     pub wants_room: bool,
     /// It makes way, but the server has just answered a request that it sent before.
     pub has_backlog: bool,
+    /// What waits for the server at the others is then no burst either.
+    pub is_in_storm: bool,
 }
 
 #[derive(Clone, Debug)]

@@ -145,9 +145,17 @@ fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
         (80039, 10.0, Onset::Linked),
     ];
     for (seed, times, onset) in cases {
-        let (parts, servers) = Parts::random(seed);
-        let storm = Kind::new(format!("--random {seed}"), parts, servers, seed).storm(times, onset);
+        let storm = Kind::random(seed).storm(times, onset);
         assert!(storm.goodput > 0.7 && storm.priority_failures == 0, "--random {seed}: {storm:?}");
+    }
+}
+
+#[test]
+fn refusals_come_at_once_in_a_mild_storm() {
+    // One instance's queue grows seconds later than the other's; the servers take a second for eight requests.
+    for (seed, onset) in [(306, Onset::Linked), (90, Onset::Warm)] {
+        let storm = Kind::random(seed).storm(2.0, onset);
+        assert!(storm.prompt >= 0.9 && storm.goodput >= 0.9, "--random {seed}: {storm:?}");
     }
 }
 
@@ -156,8 +164,7 @@ fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
 fn nothing_is_refused_while_the_server_has_idle_threads() {
     // A few noisy figures; a burst of MARs that go out in clumps; first answers that are quick by chance.
     for (seed, loads) in [(30465, 3), (71931, 2), (70143, 3)] {
-        let (parts, servers) = Parts::random(seed);
-        let calm = Kind::new(format!("--random {seed}"), parts, servers, seed).calm();
+        let calm = Kind::random(seed).calm();
         assert!(calm.len() == loads && calm.iter().all(|calm| calm.completed >= 0.999), "--random {seed}: {calm:?}");
     }
 }

@@ -66,6 +66,11 @@ impl Kind {
         kind
     }
 
+    pub fn random(seed: u64) -> Kind {
+        let (parts, servers) = Parts::random(seed);
+        Kind::new(format!("--random {seed}"), parts, servers, seed)
+    }
+
     /// Long enough for a telling count.
     fn duration(&self) -> f64 {
         (1500.0 / self.capacity).clamp(8.0, 100.0).round()

@@ -6,7 +6,7 @@ mod kind;
 mod survey;
 
 use clap::ValueEnum;
-use diagate::internals::sim::hss::{Parts, Preset};
+use diagate::internals::sim::hss::Preset;
 
 use self::kind::Kind;
 use self::survey::{STORMS, Survey};
@@ -30,9 +30,8 @@ fn random_kinds_hold_in_storms_and_come_to_no_harm_below_capacity() {
     let (first, count) = (from_environment("HSS_FIRST"), from_environment("HSS_KINDS").unwrap_or(200));
     let seeds: Vec<u64> = (first.unwrap_or(0)..).take(count as usize).collect();
     let survey = Survey::of(&seeds, |&seed| {
-        let (parts, servers) = Parts::random(seed);
         let storms = if first.is_some() { vec![STORMS[seed as usize % STORMS.len()]] } else { STORMS.to_vec() };
-        (Kind::new(format!("--random {seed}"), parts, servers, seed), storms)
+        (Kind::random(seed), storms)
     });
     println!("{survey}");
     for storms in [&survey.warm, &survey.cold, &survey.linked] {
