@@ -12,7 +12,7 @@ use crate::time::Time;
 const YOUTH: Duration = Duration::from_secs(1);
 /// A lane may always hold this many, since a small server's rate is too noisy to predict a short wait.
 const SHORT_LANE: f32 = 8.0;
-/// In a storm, that many would wait for the slowest servers until they time out.
+/// In a storm, that many would wait for the slowest servers until they time out. A `queue_wait` gets this bound too.
 const STORM_LANE: f32 = 4.0;
 /// The rate of service is averaged over half of this to all of it. Registrations move in waves, which it must span.
 const RATE_WINDOW: Duration = Duration::from_secs(4);
