@@ -204,6 +204,8 @@ impl Limit {
         self.demand.handle_sent(is_bound, place.pending >= self.places());
         place.is_early = self.gauge.baseline.is_among_first(place.kind);
         if is_bound {
+            // The time before a server's first request is no part of a round.
+            self.last_answer = if self.last_answer == Time::ZERO { now } else { self.last_answer };
             if place.is_held() {
                 self.pace.count(self.gauge.usual_latency / self.places() as f32, now);
             }

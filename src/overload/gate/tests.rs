@@ -26,6 +26,12 @@ fn at_ease(now: &mut Time) -> Gate {
     gate
 }
 
+fn crowd(gate: &mut Gate, now: Time) {
+    let applicant =
+        Applicant { lane: Lane::new(10, Stage::New), client: 0, bytes: 300, is_patient: false, is_protected: false };
+    assert!((0..30_000).all(|key| gate.enqueue(applicant, now + TIMEOUT, now, || key, drop)));
+}
+
 fn serve_one(gate: &mut Gate, now: &mut Time) {
     let place = gate.handle_sent(Kind::Uar, 1, false, *now);
     *now += Duration::from_micros(100);
@@ -54,9 +60,20 @@ fn only_a_server_with_late_requests_makes_way_for_a_sibling_that_drains() {
 fn a_relay_that_is_slow_to_read_its_answers_does_not_take_the_server_for_full() {
     let now = &mut (Time::ZERO + Duration::from_secs(1));
     let gate = &mut at_ease(now);
-    let applicant =
-        Applicant { lane: Lane::new(10, Stage::New), client: 0, bytes: 300, is_patient: false, is_protected: false };
-    assert!((0..30_000).all(|key| gate.enqueue(applicant, *now + TIMEOUT, *now, || key, drop)));
+    crowd(gate, *now);
     let limit = turns(gate, now, 15, Duration::from_millis(20));
     assert!(limit > 500, "{limit}");
+}
+
+#[test]
+fn a_server_that_comes_back_to_a_queue_is_judged_alike_however_long_the_relay_has_run() {
+    let rate_after = |seconds| {
+        let now = &mut (Time::ZERO + Duration::from_secs(seconds));
+        let gate = &mut at_ease(now);
+        gate.restart();
+        crowd(gate, *now);
+        turns(gate, now, 8, Duration::from_millis(2));
+        gate.limit.rate()
+    };
+    assert_eq!(rate_after(3600), rate_after(1));
 }
