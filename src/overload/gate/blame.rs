@@ -51,8 +51,12 @@ impl Blame {
         }
     }
 
+    pub fn are_retries_futile(&self) -> bool {
+        self.stubborn > MOSTLY
+    }
+
     pub fn is_on_requests(&self) -> bool {
-        self.stubborn > MOSTLY && self.gap > LEAST_GAP
+        self.are_retries_futile() && self.gap > LEAST_GAP
     }
 
     /// Whether a request that failed is to be sent again for what that shows.

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::baseline::{Baseline, PROMISE};
+use super::blame::Blame;
 use super::late::Room;
 use super::tally::{Class, Tally};
 
@@ -49,6 +50,8 @@ const BATCHED: f32 = 2.5;
 const FEW: f32 = 0.9;
 /// A server's queue is overflowing if it fails or drops more requests than this for each answer, beyond its usual.
 const OVERFLOW: f32 = 0.01;
+/// If retries mend them, no more than this share of failures are taken for usual. Another relay may cause the rest.
+const MOST_USUAL: f32 = 0.1;
 /// Failures may be due to a load that is this many times the most that brought none. That fades by this share a second.
 const NEW_LOAD: f32 = 1.2;
 const LOAD_FADING: f32 = 0.1;
@@ -112,8 +115,8 @@ impl Gauge {
 
     /// Of a request for which the server seemed to have room. Under a new load, another relay may have taken that.
     #[inline]
-    pub fn count_failure(&mut self, is_failure: bool) {
-        if self.is_load_new {
+    pub fn count_failure(&mut self, is_failure: bool, blame: &Blame) {
+        if self.is_load_new || is_failure && self.failing > MOST_USUAL && !blame.are_retries_futile() {
             return;
         }
         self.chances = (self.chances + 1.0).clamp(4.0, RECENT_ANSWERS);

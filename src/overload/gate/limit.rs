@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use super::baseline::{Baseline, PROMISE};
+use super::blame::Blame;
 use super::demand::Demand;
 use super::gauge::{Gauge, Strain};
 use super::late::Room;
@@ -31,6 +32,8 @@ const BATCH: f32 = 0.005;
 const JAMMED: f32 = 1.5;
 /// A request that stays late counts this much again, for each latency at which it became so.
 const STARVING: f32 = 0.4;
+/// Places are withheld for about this long from even the quickest server.
+const LEAST_WITHHELD: f32 = 0.005;
 /// Ticks come far more often than this, unless the relay itself has stalled.
 const LONGEST_TICK: f32 = 0.05;
 /// Another instance's limit is followed for this long after it was last heard.
@@ -221,10 +224,10 @@ impl Limit {
 
     /// `is_excused`: it sat through a pause of the server's.
     #[inline]
-    pub fn handle_answer(&mut self, place: &Place, outcome: Outcome, is_excused: bool, now: Time) {
+    pub fn handle_answer(&mut self, place: &Place, outcome: Outcome, blame: &Blame, is_excused: bool, now: Time) {
         let latency = now.nanos_since(place.sent).max(1000) as f32 * 1e-9;
         if place.tries == 1 && (place.had_room || place.is_early && place.pending as f32 <= 2.0 * INITIAL) {
-            self.gauge.count_failure(outcome == Outcome::Failure);
+            self.gauge.count_failure(outcome == Outcome::Failure, blame);
         }
         if outcome == Outcome::Failure {
             // A request that fails again more likely does so for a reason of its own.
@@ -300,9 +303,9 @@ impl Limit {
         } else {
             self.gauge.round.late += STARVING * places.late().places() as f32 * passed / self.baseline().allowed();
         }
-        // No answer will come to free them.
+        // No answer will come to free them. The server may be full of another relay's requests, which take their time.
         if places.taken() == 0 && self.withheld > 0.01 {
-            self.withheld /= 2.0;
+            self.withheld *= (-passed / self.gauge.usual_latency.max(LEAST_WITHHELD)).exp();
         }
     }
 

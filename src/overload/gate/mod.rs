@@ -180,7 +180,7 @@ impl Gate {
             self.backlog.handle_answer(now);
         }
         self.places.handle_answer(&place, now);
-        self.limit.handle_answer(&place, outcome, self.places.sat_through_pause(&place), now);
+        self.limit.handle_answer(&place, outcome, &self.blame, self.places.sat_through_pause(&place), now);
         if !self.is_idle() && !self.is_busy() {
             self.limit.handle_dry(&place, now);
         }

@@ -230,8 +230,9 @@ impl<'a, 't> Chooser<'a, 't> {
             && !server.health.is_ejected()
             && self.fitness(from, request) < Fitness::Unusable
             && match detour {
-                // A server that is full of our other requests has room as soon as it answers one.
-                Detour::Busy(_) => ticket.protected || server.gate.is_busy(),
+                // A server that is full of our other requests has room as soon as it answers one. Waiting for
+                // another relay's is worth it only for a registration that would be lost half done.
+                Detour::Busy(_) => ticket.protected || ticket.lane.is_under_way() || server.gate.is_busy(),
                 Detour::Silent(_) => ticket.protected,
                 Detour::Repeat(_) => true,
                 _ => false,

@@ -143,6 +143,9 @@ fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
         (80120, 2.0, Onset::Cold),
         // Two instances fill its short queue while each has few requests pending.
         (80039, 10.0, Onset::Linked),
+        // One of them gets nothing but failures, and has no answer of its own to wait for.
+        (90118, 10.0, Onset::Linked),
+        (91546, 10.0, Onset::Linked),
     ];
     for (seed, times, onset) in cases {
         let storm = Kind::random(seed).storm(times, onset);
