@@ -30,6 +30,8 @@ const READ_LATE: f32 = 4.0;
 const BATCH: f32 = 0.005;
 /// A server with more late requests than this for each answer does not merely have a short queue.
 const JAMMED: f32 = 1.5;
+/// Nor does one that fails this many.
+const HOPELESS: f32 = 2.0;
 /// A request that stays late counts this much again, for each latency at which it became so.
 const STARVING: f32 = 0.4;
 /// Places are withheld for about this long from even the quickest server.
@@ -111,6 +113,10 @@ impl Limit {
 
     pub fn is_jammed(&self) -> bool {
         self.gauge.recent.late > JAMMED * self.gauge.recent.answers
+    }
+
+    pub fn mostly_fails(&self) -> bool {
+        self.gauge.recent.failed >= HOPELESS * self.gauge.recent.answers
     }
 
     pub fn signs_of_room(&self) -> Room {

@@ -145,6 +145,11 @@ impl Gate {
         !self.is_idle() || self.storm.is_on(now)
     }
 
+    /// Whether it is working off a burst, and has use for the server. A retry then waits for a place like any request.
+    pub fn is_catching_up(&self) -> bool {
+        self.settings.adaptive && !self.is_idle() && !self.storm.is_remembered() && !self.limit.mostly_fails()
+    }
+
     /// Whether a new request would go out at once. If the limit says no, it takes note.
     #[inline(always)]
     pub fn has_room(&mut self, now: Time) -> bool {

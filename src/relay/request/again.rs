@@ -14,7 +14,7 @@ use crate::routing::{Redirect, ServerId, ServerList};
 
 /// How often a request is sent, between redirects.
 const TRIES: u8 = ServerList::CAPACITY as u8;
-/// A server that had no room is likely to have none at the next attempt either. The budget still bounds the load.
+/// A server that had no room is likely to have none at the next attempt either.
 const FULL_TRIES: u8 = 8;
 /// A server that fails one attempt in five then fails fewer than three priority requests in a million.
 const PRIORITY_TRIES: u8 = 8;
@@ -48,6 +48,10 @@ impl Setback {
     /// Whether the server may have carried the request out, in whole or in part.
     fn may_be_done(self) -> bool {
         !matches!(self, Setback::Undelivered | Setback::Busy | Setback::Redirected(_))
+    }
+
+    fn is_by_load(self) -> bool {
+        matches!(self, Setback::Busy | Setback::Failed { by_load: true } | Setback::PassedOver { by_load: true })
     }
 
     /// Whether another attempt adds to the load of a pool whose servers are all at work.
@@ -96,16 +100,17 @@ pub fn permit(
     if pool.is_instances {
         return Some(detour);
     }
-    let most = match setback {
-        Setback::Busy | Setback::PassedOver { by_load: true } if !ticket.protected => FULL_TRIES,
-        _ if !ticket.protected => TRIES,
-        Setback::Busy | Setback::Failed { by_load: true } | Setback::PassedOver { by_load: true } => CROWDED_TRIES,
-        _ => PRIORITY_TRIES,
+    let most = match (ticket.protected, setback.is_by_load()) {
+        (false, false) => TRIES,
+        (false, true) => FULL_TRIES,
+        (true, false) => PRIORITY_TRIES,
+        (true, true) => CROWDED_TRIES,
     };
     if ticket.tries >= most {
         return None;
     }
-    if setback.adds_load() {
+    // The budget is for storms. It would cost a burst the requests that overflow a short queue.
+    if setback.adds_load() && !peers.servers[from].gate.is_catching_up() {
         ticket.is_paid = peers.pools.get_mut(pool.id).is_some_and(|pool| pool.retries.spend(ticket.protected));
         if !ticket.is_paid {
             peers.servers[from].count(ServerEvent::RetryDenied);

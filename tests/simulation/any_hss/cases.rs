@@ -171,3 +171,11 @@ fn nothing_is_refused_while_the_server_has_idle_threads() {
         assert!(calm.len() == loads && calm.iter().all(|calm| calm.completed >= 0.999), "--random {seed}: {calm:?}");
     }
 }
+
+#[test]
+fn requests_that_overflow_a_short_queue_below_capacity_are_sent_until_they_fit() {
+    for seed in [91054, 91108] {
+        let calm = Kind::random(seed).calm();
+        assert!(calm.len() == 1 && calm[0].completed >= 0.999, "--random {seed}: {calm:?}");
+    }
+}
