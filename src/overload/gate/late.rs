@@ -12,6 +12,9 @@ const OFTEN: f32 = 0.4;
 const MOSTLY: f32 = 0.75;
 /// However busy the server seems, they count as dropped once none was answered for this many of its longest latencies.
 const WRITTEN_OFF: f32 = 3.0;
+/// A request is young only if so many are older. Counting stops at the second.
+const FEW_OLDER: u32 = 4;
+const MANY_OLDER: u32 = 64;
 /// More than any limit, so no more need be counted.
 const MOST_BURIED: u32 = 1 << 16;
 
@@ -100,11 +103,14 @@ impl Late {
     }
 
     pub fn handle_answer(&mut self, number: u32, now: Time) {
+        // A heavy tail keeps bringing answers that are only just late. They say nothing of the older requests.
+        if !self.is_young(number) {
+            self.wait_anew(now);
+        }
         if !self.numbers.remove(&number) {
             self.abandoned = self.abandoned.saturating_sub(1);
         }
         self.vanishing *= 7.0 / 8.0;
-        self.wait_anew(now);
     }
 
     pub fn handle_answer_to_abandoned(&mut self, now: Time) {
@@ -137,6 +143,12 @@ impl Late {
             self.abandoned = 0;
             self.drain.stop();
         }
+    }
+
+    /// Whether it is among the newer half.
+    fn is_young(&self, number: u32) -> bool {
+        let older = self.abandoned + self.numbers.range(..number).take(MANY_OLDER as usize).count() as u32;
+        self.numbers.contains(&number) && older >= (self.places() / 2).clamp(FEW_OLDER, MANY_OLDER)
     }
 
     fn wait_anew(&mut self, now: Time) {
@@ -194,6 +206,19 @@ mod tests {
         assert_eq!(late.places(), 99);
         stay_silent(late, 1010..1200);
         assert!(late.surely_vanish() && late.places() == 0);
+    }
+
+    #[test]
+    fn only_an_answer_to_an_old_one_shows_that_the_others_are_still_in_the_server() {
+        let places_after_answer_to = |number| {
+            let late = &mut Late::default();
+            (0..10).for_each(|number| late.add(number));
+            stay_silent(late, 0..40);
+            late.handle_answer(number, at(40));
+            stay_silent(late, 40..80);
+            late.places()
+        };
+        assert_eq!([1, 8].map(places_after_answer_to), [9, 0]);
     }
 
     #[test]
