@@ -21,6 +21,8 @@ const QUICK: f32 = 0.03;
 const OUTLIER: f32 = 5.0;
 /// Fewer samples say too little of the tail for that.
 const FEW: f32 = 30.0;
+/// Until then an answer after a long silence counts for no more than so many means and standard deviations.
+const CREDIBLE: (f32, f32) = (1.5, 3.0);
 /// A cost that is set anew stands for this many samples.
 const RENEWED: f32 = 24.0;
 /// No answer takes less.
@@ -177,6 +179,14 @@ impl Baseline {
         let samples = self.costs.iter().map(|cost| cost.weight).sum::<f32>();
         let variance = self.costs.iter().map(|cost| cost.weight * cost.log_variance).sum::<f32>() / samples;
         (variance * (answers.recip() + samples.recip())).sqrt()
+    }
+
+    /// What an answer after a long silence may teach. It may have waited in a jam, which would swamp a cost that rests on few others.
+    #[cold]
+    pub fn credible(&self, class: Class, latency: f32) -> f32 {
+        let cost = &self.costs[class.index()];
+        let most = CREDIBLE.0 * cost.mean + CREDIBLE.1 * cost.variance().sqrt();
+        if (1.0..FEW).contains(&cost.weight) { latency.min(most) } else { latency }
     }
 
     /// Returns the class's cost.

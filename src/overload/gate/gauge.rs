@@ -102,12 +102,14 @@ pub struct Round {
 impl Gauge {
     /// Returns the answer's cost.
     #[inline]
-    pub fn count(&mut self, class: Class, latency: f32, pending: u32, had_room: bool) -> f32 {
+    pub fn count(&mut self, class: Class, latency: f32, pending: u32, had_room: bool, was_unheard: bool) -> f32 {
         // Costs learnt in a queue would make the server seem larger, and so lengthen the queue. This answer has no
         // say in whether it counts, or the slow ones would be left out.
         let is_at_ease = self.slowness < self.slowness_error + if had_room { LENIENCE } else { 0.0 };
         self.slowness += (self.baseline.slowness(class, latency) - self.slowness) / SLOWNESS_ANSWERS;
-        let cost = self.baseline.learn(class, latency, pending, is_at_ease || had_room && pending <= ALONE);
+        let is_suspect = was_unheard && self.strain != Strain::Calm;
+        let sample = if is_suspect { self.baseline.credible(class, latency) } else { latency };
+        let cost = self.baseline.learn(class, sample, pending, is_at_ease || had_room && pending <= ALONE);
         self.round.count(class, latency, latency < UNSTRETCHED * cost);
         self.crowds += pending as f32;
         cost
@@ -277,11 +279,23 @@ mod tests {
     use crate::wire::Kind;
 
     #[test]
+    fn an_answer_out_of_a_jam_does_not_swamp_a_young_cost() {
+        let cost_under = |strain| {
+            let (mut gauge, class) = (Gauge { strain, ..Gauge::default() }, Class::new(Kind::Mar, true));
+            for _ in 0..4 {
+                gauge.count(class, 0.04, 1, true, false);
+            }
+            gauge.count(class, 2.0, 2, true, true)
+        };
+        assert!(cost_under(Strain::Outrun) < 0.06 && cost_under(Strain::Calm) > 0.4);
+    }
+
+    #[test]
     fn a_jammed_server_is_not_taken_for_an_idle_one_however_long_its_tail() {
         let is_clogged = |latency| {
             let (mut gauge, class) = (Gauge::default(), Class::new(Kind::Mar, true));
             for cost in [0.01, 0.01, 0.01, 0.01, 0.4].repeat(10) {
-                gauge.count(class, cost, 1, true);
+                gauge.count(class, cost, 1, true, false);
             }
             gauge.end_round();
             (0..4).for_each(|_| gauge.recent.count(class, latency, false));

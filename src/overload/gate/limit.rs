@@ -259,7 +259,8 @@ impl Limit {
             self.end_round(now);
         }
         self.gauge.round.time += gap;
-        let cost = self.gauge.count(class, latency, place.pending, place.had_room || place.is_early);
+        let cost =
+            self.gauge.count(class, latency, place.pending, place.had_room || place.is_early, place.is_unheard());
         if place.is_early {
             self.gauge.baseline.summarise(&self.gauge.round);
         }

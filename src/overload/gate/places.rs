@@ -52,6 +52,11 @@ impl Place {
     }
 
     #[inline]
+    pub(super) fn is_unheard(&self) -> bool {
+        self.hold == Hold::Unheard
+    }
+
+    #[inline]
     pub(super) fn is_held(&self) -> bool {
         self.hold == Hold::Held
     }
