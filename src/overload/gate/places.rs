@@ -11,6 +11,8 @@ use crate::wire::Kind;
 const SILENCE: Duration = Duration::from_millis(250);
 /// A command that the server has yet to answer may be far slower than those that it has.
 const FIRST_ANSWER: Duration = Duration::from_millis(500);
+/// The next answer of a jammed server may take this many times as long as its last.
+const STILL_SLOW: u32 = 2;
 /// A command is taken to be one that the server never answers after so many in a row were passed over.
 const IGNORED_RUN: u8 = 4;
 
@@ -99,6 +101,8 @@ pub struct Places {
     commands: [Command; Kind::ALL.len()],
     /// When the server's last pause ended, and how many answers must come before a silence counts as another.
     pause: (Time, u32),
+    /// The server has answered a request that was unheard of. Until then its silence is taken for the same slowness.
+    slow_until: Time,
 }
 
 impl Places {
@@ -143,11 +147,12 @@ impl Places {
         &self.late
     }
 
-    /// Whether nothing was sent or answered for this long, nor sent for a third of the server's silence.
+    /// Whether nothing was sent or answered for this long, nor sent for a third of the server's silence. A server that
+    /// has lately been as slow has not dropped anything.
     #[inline]
     pub fn has_stood_for(&self, seconds: f32, now: Time) -> bool {
         let standstill = now - self.last_sent.max(self.answered.1);
-        standstill.as_secs_f32() > seconds && 3 * standstill > now - self.answered.1
+        standstill.as_secs_f32() > seconds && 3 * standstill > now - self.answered.1 && now > self.slow_until
     }
 
     /// Silences that follow each other within `answers` to new requests are how the server works, and no pauses.
@@ -190,7 +195,7 @@ impl Places {
         self.pause.1 = self.pause.1.saturating_sub((!self.sat_through_pause(place)).into());
         match place.hold {
             Hold::Held => self.free_held(place.kind),
-            Hold::Unheard => self.free_unheard(place.kind, 1),
+            Hold::Unheard => self.handle_unheard_answer(place.kind, place.sent, now),
             Hold::Late => self.late.handle_answer(place.number, now),
             Hold::Ignored => {}
         }
@@ -200,10 +205,10 @@ impl Places {
     pub fn handle_late_answer(&mut self, kind: Kind, now: Time) {
         let command = &mut self.commands[kind as usize];
         (command.answered.1, command.ignored) = (now, 0);
-        if command.unheard == 0 {
-            self.late.handle_answer_to_abandoned(now);
+        match *command {
+            Command { unheard: 0, .. } => self.late.handle_answer_to_abandoned(now),
+            Command { last_unheard: (_, sent), .. } => self.handle_unheard_answer(kind, sent, now),
         }
-        self.free_unheard(kind, 1);
     }
 
     /// The relay waits no longer for it.
@@ -288,6 +293,11 @@ impl Places {
         command.first_unheard = if command.unheard == 0 { place.sent } else { command.first_unheard };
         command.last_unheard = (place.number, place.sent);
         (command.unheard, self.unheard) = (command.unheard + 1, self.unheard + 1);
+    }
+
+    fn handle_unheard_answer(&mut self, kind: Kind, sent: Time, now: Time) {
+        self.slow_until = self.slow_until.max(now + STILL_SLOW * (now - sent));
+        self.free_unheard(kind, 1);
     }
 
     fn free_unheard(&mut self, kind: Kind, most: u32) {
@@ -392,6 +402,14 @@ mod tests {
             places.has_stood_for(0.1, at(1500))
         };
         assert_eq!([stands_after(Kind::Lir), stands_after(Kind::Uar)], [true, false]);
+    }
+
+    #[test]
+    fn a_server_that_has_proved_slow_is_given_time_for_its_next_answer() {
+        let mut places = stuck();
+        assert!(places.has_stood_for(0.1, at(1000)));
+        places.handle_late_answer(Kind::Mar, at(1010));
+        assert_eq!([2900, 3100].map(|millis| places.has_stood_for(0.1, at(millis))), [false, true]);
     }
 
     #[test]
