@@ -38,6 +38,8 @@ const STARVING: f32 = 0.4;
 const LEAST_WITHHELD: f32 = 0.005;
 /// Ticks come far more often than this, unless the relay itself has stalled.
 const LONGEST_TICK: f32 = 0.05;
+/// The pace outlasts an overflow by this, since it may be all that prevents the next.
+const PACED: Duration = Duration::from_secs(3);
 /// Another instance's limit is followed for this long after it was last heard.
 const FOLLOWING: Duration = Duration::from_millis(200);
 
@@ -52,6 +54,7 @@ pub struct Limit {
     room: u32,
     demand: Demand,
     pace: Pace,
+    paced_until: Time,
     /// It applies until a limit has been held for a stint, and in any later climb.
     reach: Reach,
     is_untried: bool,
@@ -70,6 +73,7 @@ impl Default for Limit {
             room: 1,
             demand: Demand::default(),
             pace: Pace::default(),
+            paced_until: Time::ZERO,
             reach: Reach::default(),
             is_untried: true,
             last_tick: Time::ZERO,
@@ -165,11 +169,14 @@ impl Limit {
         is_protected && self.has_reserve(places)
     }
 
-    /// Whether a request that has waited may go now. Only a server whose queue overflows is paced.
+    /// Whether a request that has waited may go now. Only a server whose queue has lately overflowed is paced.
     #[inline]
     pub fn is_due(&mut self, places: &Places, now: Time) -> bool {
+        if self.overflows(places) {
+            self.paced_until = now + PACED;
+        }
         // A server that has nothing may be much quicker than the latency that set the pace.
-        if places.taken() == 0 || !self.overflows(places) {
+        if places.taken() == 0 || now >= self.paced_until {
             self.pace = Pace::default();
         }
         let is_due = self.pace.is_due(now);
