@@ -5,7 +5,7 @@ use crate::time::Time;
 
 #[derive(Debug, Default)]
 pub struct Backlog {
-    /// When the server last answered an ordinary request. None is sent by those who make way, so that is an old one.
+    /// When the server last answered a request of a sort that those who make way do not send, and so an old one.
     last_answer: Time,
     /// What that was when other instances were last told, and when one last told of its own.
     told: Time,

@@ -61,6 +61,8 @@ pub struct Siblings {
     pub pressure: Pressure,
     /// Whether one is being left to drain. It cannot while the others keep a database that they share busy.
     is_draining: bool,
+    /// Whether it is sent no priority traffic either.
+    is_halted: bool,
     /// When one last served a request of those that make way for that.
     backlog_served: Time,
 }
@@ -70,6 +72,7 @@ impl Siblings {
         gates.fold(Siblings::default(), |all, gate| Siblings {
             pressure: all.pressure.max(gate.storm.pressure(now)),
             is_draining: all.is_draining || gate.is_draining(),
+            is_halted: all.is_halted || !gate.places.late().drain().admits(true),
             backlog_served: all
                 .backlog_served
                 .max(gate.backlog.last_served(gate.is_draining() || gate.way.is_yielding(now))),
@@ -181,7 +184,7 @@ impl Gate {
         } else if self.met_passing_crowd(&place, now) {
             self.way.hold_level(self.usual_latency(), now);
         }
-        if !place.is_protected {
+        if !place.is_protected || self.way.is_halted {
             self.backlog.handle_answer(now);
         }
         self.places.handle_answer(&place, now);
@@ -268,6 +271,7 @@ impl Gate {
         };
         // One that shared a jammed database would have late requests too. A sound server is not held up by a sick one.
         self.makes_way = siblings.is_draining && (self.limit.has_late_requests() || self.places.late().places() > 0);
+        self.way.is_halted = self.makes_way && siblings.is_halted;
         if self.makes_way && !self.is_draining() {
             self.way.handle_wish(now);
         }

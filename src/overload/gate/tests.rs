@@ -38,6 +38,14 @@ fn serve_one(gate: &mut Gate, now: &mut Time) {
     gate.handle_answer(place, Outcome::Success, *now);
 }
 
+fn starve_one(gate: &mut Gate, now: &mut Time) -> Place {
+    let mut starved = gate.handle_sent(Kind::Uar, 1, false, *now);
+    while !gate.give_up(&mut starved, *now) {
+        serve_one(gate, now);
+    }
+    starved
+}
+
 #[test]
 fn only_a_server_with_late_requests_makes_way_for_a_sibling_that_drains() {
     let now = &mut (Time::ZERO + Duration::from_secs(1));
@@ -46,14 +54,23 @@ fn only_a_server_with_late_requests_makes_way_for_a_sibling_that_drains() {
     gate.handle_tick(draining, *now, drop);
     assert!(gate.has_room(*now) && !gate.poll_wishes(*now).wants_room);
 
-    let mut starved = gate.handle_sent(Kind::Uar, 1, false, *now);
-    while !gate.give_up(&mut starved, *now) {
-        serve_one(gate, now);
-    }
+    let starved = starve_one(gate, now);
     gate.handle_tick(draining, *now, drop);
     gate.handle_answer(starved, Outcome::Success, *now);
     assert!(!gate.has_room(*now) && gate.poll_wishes(*now).wants_room);
     assert!(gate.has_room(*now + Duration::from_millis(30)));
+}
+
+#[test]
+fn priority_traffic_makes_way_only_for_the_last_part_of_a_drain() {
+    let admits_priority = |is_halted| {
+        let now = &mut (Time::ZERO + Duration::from_secs(1));
+        let gate = &mut at_ease(now);
+        starve_one(gate, now);
+        gate.handle_tick(Siblings { is_draining: true, is_halted, ..Siblings::default() }, *now, drop);
+        gate.admits(true, *now)
+    };
+    assert_eq!([false, true].map(admits_priority), [true, false]);
 }
 
 #[test]

@@ -18,12 +18,15 @@ pub struct Way {
     level_until: Time,
     level: Option<u32>,
     has_lost: bool,
+    /// For the last part of a sibling's drain. Priority traffic alone can keep a jammed database from its late requests.
+    pub is_halted: bool,
 }
 
 impl Way {
     #[inline]
     pub fn is_open(&mut self, is_protected: bool, in_progress: impl Fn() -> u32, now: Time) -> bool {
         now >= self.closed_until
+            && !self.is_halted
             && (now >= self.yields_until || is_protected)
             && (now >= self.level_until || in_progress() < *self.level.get_or_insert(in_progress().max(1)))
     }

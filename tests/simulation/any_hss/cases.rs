@@ -128,6 +128,7 @@ fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
         (60516, 2.0, Onset::Warm),
         // It does so in a database that a sibling keeps busy, and which slows down under them.
         (70842, 2.0, Onset::Linked),
+        (91289, 50.0, Onset::Linked),
         // It is quick, and drops whatever comes in a clump.
         (71715, 2.0, Onset::Warm),
         // It needs hundreds pending for the priority traffic alone, long before its costs are known well.
