@@ -5,7 +5,7 @@ const RETRY_COST: u32 = 10;
 const AT_START: u32 = 32 * RETRY_COST;
 const MOST_SAVED: u32 = 1000 * RETRY_COST;
 
-/// Retries that fail add at most a tenth to a pool's load. One that succeeds was useful work, and is refunded.
+/// The retries that it pays for add at most a tenth to a pool's load. One that succeeds was useful work, and is refunded.
 #[derive(Debug)]
 pub struct RetryBudget {
     balance: u32,

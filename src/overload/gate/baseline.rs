@@ -181,7 +181,8 @@ impl Baseline {
         (variance * (answers.recip() + samples.recip())).sqrt()
     }
 
-    /// What an answer after a long silence may teach. It may have waited in a jam, which would swamp a cost that rests on few others.
+    /// What an answer after a long silence may teach. It may have waited in a jam, which would swamp a cost that
+    /// rests on few others.
     #[cold]
     pub fn credible(&self, class: Class, latency: f32) -> f32 {
         let cost = &self.costs[class.index()];

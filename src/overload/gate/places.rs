@@ -147,8 +147,8 @@ impl Places {
         &self.late
     }
 
-    /// Whether nothing was sent or answered for this long, nor sent for a third of the server's silence. A server that
-    /// has lately been as slow has not dropped anything.
+    /// Whether nothing was sent or answered for this long, nor sent for a third of the server's silence. Never while a
+    /// server that has just proved slow may still answer.
     #[inline]
     pub fn has_stood_for(&self, seconds: f32, now: Time) -> bool {
         let standstill = now - self.last_sent.max(self.answered.1);
