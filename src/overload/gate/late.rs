@@ -147,7 +147,10 @@ impl Late {
 
     /// Whether it is among the newer half.
     fn is_young(&self, number: u32) -> bool {
-        let older = self.abandoned + self.numbers.range(..number).take(MANY_OLDER as usize).count() as u32;
+        // Numbers wrap, so the older ones are those in the half of the circle that ends here.
+        let backwards = self.numbers.range(..number).rev().chain(self.numbers.range(number..).rev());
+        let older = backwards.take_while(|&&other| number.wrapping_sub(other) as i32 > 0);
+        let older = self.abandoned + older.take(MANY_OLDER as usize).count() as u32;
         self.numbers.contains(&number) && older >= (self.places() / 2).clamp(FEW_OLDER, MANY_OLDER)
     }
 
@@ -210,15 +213,17 @@ mod tests {
 
     #[test]
     fn only_an_answer_to_an_old_one_shows_that_the_others_are_still_in_the_server() {
-        let places_after_answer_to = |number| {
-            let late = &mut Late::default();
-            (0..10).for_each(|number| late.add(number));
-            stay_silent(late, 0..40);
-            late.handle_answer(number, at(40));
-            stay_silent(late, 40..80);
-            late.places()
-        };
-        assert_eq!([1, 8].map(places_after_answer_to), [9, 0]);
+        for first in [0, u32::MAX - 6] {
+            let places_after_answer_to = |index| {
+                let late = &mut Late::default();
+                (0..10).for_each(|index| late.add(first.wrapping_add(index)));
+                stay_silent(late, 0..40);
+                late.handle_answer(first.wrapping_add(index), at(40));
+                stay_silent(late, 40..80);
+                late.places()
+            };
+            assert_eq!([1, 8].map(places_after_answer_to), [9, 0], "from {first}");
+        }
     }
 
     #[test]
