@@ -10,6 +10,7 @@ mod peers;
 mod properties;
 mod replicas;
 mod reports;
+mod resend;
 mod rewrite;
 mod rig;
 mod scene;

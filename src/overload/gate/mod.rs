@@ -15,6 +15,7 @@ mod pace;
 mod places;
 mod queue;
 mod reach;
+mod resend;
 mod search;
 mod shapes;
 mod stint;
@@ -30,6 +31,7 @@ use std::time::Duration;
 
 pub use places::Place;
 pub use queue::{Applicant, Dismissal};
+pub use resend::QUIET;
 pub use storm::Pressure;
 pub use terms::{Bound, Outcome, Settings, Status, Wishes};
 
@@ -49,8 +51,6 @@ use crate::wire::Kind;
 
 /// Two silences are pauses only if the server answers its limit and so many more between them.
 const BETWEEN_PAUSES: u32 = 16;
-/// A server that fails fewer requests than this while it has room fails none to speak of.
-const RARE: f32 = 0.01;
 /// Time enough for the priority requests that were dropped together to be sent one by one.
 const LEVEL_LATENCIES: u32 = 2;
 
@@ -232,34 +232,6 @@ impl Gate {
         self.places.has_passed_over(place)
     }
 
-    /// When a request that was given up is to be sent again, if ever. `quiet` is the wait for an ordinary one.
-    pub fn second_chance(&self, place: &Place, quiet: Duration) -> Option<Time> {
-        match place.is_protected {
-            // Backing off spares a server that is slow. One that drops requests no longer has the first.
-            true if self.places.late().often_vanish() => Some(place.sent),
-            true => Some(place.sent + (self.allowed() * (1 << place.tries.clamp(1, 16)) / 2).min(quiet)),
-            false => (!self.places.is_ignored(place.kind)).then(|| place.sent + quiet),
-        }
-    }
-
-    /// Whether a request that failed may well succeed if it is sent again. `is_under_way`: the server has served its user.
-    pub fn blames_load(&self, place: &Place, is_under_way: bool, now: Time) -> bool {
-        let is_unusual = self.limit.failing() < RARE || self.limit.bound() == Bound::Failures;
-        let is_worth_it = |is_unusual: bool| is_unusual && !self.blame.is_on_requests() || Blame::is_sample(place);
-        match self.is_pressed(now) {
-            true => is_under_way || place.was_crowded() && is_worth_it(is_unusual),
-            false => self.met_passing_crowd(place, now) && (is_under_way || is_worth_it(true)),
-        }
-    }
-
-    /// Whether a failure was in a chance crowd below the limit, at a server that hardly fails otherwise.
-    fn met_passing_crowd(&self, place: &Place, now: Time) -> bool {
-        self.settings.adaptive
-            && !self.is_pressed(now)
-            && self.limit.failing() < RARE
-            && self.limit.is_crowd(place.pending)
-    }
-
     /// `dismiss` is given the requests that can no longer be served here in time.
     pub fn handle_tick(&mut self, siblings: Siblings, now: Time, dismiss: impl FnMut(Dismissal)) {
         let is_outrun = !self.is_idle() && self.queue.is_growing(now) && !self.queue.is_within_reach(now);
@@ -339,7 +311,9 @@ impl Gate {
 
     #[inline(always)]
     fn admits(&mut self, is_protected: bool, now: Time) -> bool {
-        (!self.settings.adaptive || self.limit.admits(&self.places, is_protected) || self.needs_scout(now))
+        (!self.settings.adaptive
+            || self.limit.admits(&self.places, is_protected)
+            || self.needs_scout(is_protected, now))
             && self.way.is_open(is_protected, || self.places.in_progress(), now)
             && self.places.late().drain().admits(is_protected)
             && self.places.taken() < self.settings.max_pending
@@ -348,10 +322,12 @@ impl Gate {
 
     /// One more request shows whether the server is slow with all that it has, or has dropped them.
     #[inline(never)]
-    fn needs_scout(&self, now: Time) -> bool {
-        let baseline = self.limit.baseline();
-        let wait = if self.places.late().often_vanish() { 2.0 * baseline.p99 } else { baseline.allowed() };
-        self.places.has_stood_for(wait, now)
+    fn needs_scout(&self, is_protected: bool, now: Time) -> bool {
+        let (baseline, drops) = (self.limit.baseline(), self.places.late().often_vanish());
+        // Priority traffic cannot wait until it is sure that the places are held by requests that were dropped.
+        let likely = (0.5 * baseline.p99).max(2.0 * self.limit.usual_latency());
+        self.places.has_stood_for(if drops { 2.0 * baseline.p99 } else { baseline.allowed() }, now)
+            || is_protected && drops && self.places.standstill(now).as_secs_f32() > likely
     }
 
     /// The present silence, if it is too long for a server that is at work.

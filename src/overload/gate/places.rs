@@ -30,6 +30,7 @@ pub struct Place {
     pub(super) is_early: bool,
     pub(super) number: u32,
     hold: Hold,
+    is_overdue: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,6 +47,11 @@ impl Place {
     /// Whether the server may have had no room for it.
     pub fn was_crowded(&self) -> bool {
         !self.had_room
+    }
+
+    /// Returns whether this is the first time, so that each try is followed by one more at most.
+    pub fn mark_overdue(&mut self) -> bool {
+        !std::mem::replace(&mut self.is_overdue, true)
     }
 
     #[inline]
@@ -147,11 +153,17 @@ impl Places {
         &self.late
     }
 
+    /// How long nothing was sent or answered.
+    #[inline]
+    pub fn standstill(&self, now: Time) -> Duration {
+        now - self.last_sent.max(self.answered.1)
+    }
+
     /// Whether nothing was sent or answered for this long, nor sent for a third of the server's silence. Never while a
     /// server that has just proved slow may still answer.
     #[inline]
     pub fn has_stood_for(&self, seconds: f32, now: Time) -> bool {
-        let standstill = now - self.last_sent.max(self.answered.1);
+        let standstill = self.standstill(now);
         standstill.as_secs_f32() > seconds && 3 * standstill > now - self.answered.1 && now > self.slow_until
     }
 
@@ -178,7 +190,8 @@ impl Places {
         }
         self.last_sent = if hold == Hold::Held { now } else { self.last_sent };
         let (pending, number) = (self.taken(), self.sent);
-        Place { sent: now, kind, tries, is_protected, pending, had_room: false, is_early: false, number, hold }
+        let (had_room, is_early, is_overdue) = Default::default();
+        Place { sent: now, kind, tries, is_protected, pending, had_room, is_early, number, hold, is_overdue }
     }
 
     /// Frees its place.

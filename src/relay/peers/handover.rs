@@ -2,8 +2,8 @@
 
 use super::connection::{Connection, ConnectionId};
 use super::server::{Server, Tenure};
-use super::upkeep::QUIET;
 use super::{Effect, Peers};
+use crate::overload::gate::QUIET;
 use crate::relay::turn::{Overdue, Task, Turn};
 use crate::routing::ServerId;
 

@@ -29,7 +29,7 @@ pub struct Pending {
     ring: VecDeque<Option<Slot>>,
     in_ring: usize,
     stragglers: BTreeMap<u32, Slot>,
-    /// When to look at a straggler again.
+    /// When to look at a request again.
     reminders: BinaryHeap<Reverse<(Time, u32)>>,
     bytes: usize,
 }
@@ -72,6 +72,11 @@ impl Pending {
         self.ring.get(id.wrapping_sub(self.first_id) as usize).map_or_else(|| self.stragglers.get(&id), Option::as_ref)
     }
 
+    fn get_mut(&mut self, id: u32) -> Option<&mut Slot> {
+        let in_ring = self.ring.get_mut(id.wrapping_sub(self.first_id) as usize);
+        in_ring.map_or_else(|| self.stragglers.get_mut(&id), Option::as_mut)
+    }
+
     #[inline]
     pub fn remove(&mut self, id: u32) -> Option<Slot> {
         let slot = *self.get(id)?;
@@ -103,16 +108,20 @@ impl Pending {
         if let Some(&mut slot) = self.oldest() {
             self.vacate(id);
             self.stragglers.insert(id, slot);
-            self.reminders.extend(remind_at.map(|at| Reverse((at, id))));
+            remind_at.into_iter().for_each(|at| self.remind(id, at));
         }
     }
 
-    /// A straggler whose reminder is due.
-    pub fn poll_reminder(&mut self, now: Time) -> Option<(u32, Slot)> {
+    pub fn remind(&mut self, id: u32, at: Time) {
+        self.reminders.push(Reverse((at, id)));
+    }
+
+    /// A request whose reminder is due.
+    pub fn poll_reminder(&mut self, now: Time) -> Option<(u32, &mut Slot)> {
         while let Some(&Reverse((_, id))) = self.reminders.peek().filter(|Reverse((at, _))| *at <= now) {
             self.reminders.pop();
-            if let Some(&slot) = self.stragglers.get(&id) {
-                return Some((id, slot));
+            if self.get(id).is_some() {
+                return Some((id, self.get_mut(id)?));
             }
         }
         None
@@ -126,6 +135,9 @@ impl Pending {
 
     pub fn shrink(&mut self) {
         self.ring.shrink_to(64);
+        if self.len() == 0 {
+            self.reminders.clear();
+        }
         self.reminders.shrink_to(0);
     }
 

@@ -14,10 +14,6 @@ use crate::time::Time;
 
 /// A connection unheard for this long gives back its buffers.
 pub const IDLE: Duration = Duration::from_secs(1);
-/// A request is given another chance when it has waited this long, and this many times its server's usual latency.
-/// That outlasts a TCP retransmission, and leaves a CSCF's 5 s time for two more servers.
-pub(super) const QUIET: Duration = Duration::from_millis(750);
-const QUIET_LATENCIES: u32 = 4;
 
 impl Peers {
     /// Often, while there is traffic.
@@ -71,17 +67,20 @@ impl Peers {
     fn watch(&mut self, turn: &mut Turn, id: ServerId) {
         let server = &mut self.servers[id];
         let Some(connection) = server.connection.and_then(|id| self.connections.get_mut(id)) else { return };
-        let quiet = QUIET.max(QUIET_LATENCIES * server.gate.usual_latency()).min(server.plan.gate.timeout / 2);
+        let quiet = server.gate.quiet();
         while let Some(place) = connection.pending.oldest().and_then(|slot| slot.place.as_mut())
             && server.gate.give_up(place, turn.now)
         {
-            let remind_at = server.gate.second_chance(place, quiet);
+            let remind_at = server.gate.second_chance(place);
             connection.pending.set_oldest_aside(remind_at);
         }
         while let Some((hop_by_hop, slot)) = connection.pending.poll_reminder(turn.now)
-            && let Some(place) = slot.place
+            && let Some(place) = &mut slot.place
         {
-            let why = if server.gate.has_passed_over(&place) { Overdue::PassedOver } else { Overdue::Silent };
+            if !place.mark_overdue() {
+                continue;
+            }
+            let why = if server.gate.has_passed_over(place) { Overdue::PassedOver } else { Overdue::Silent };
             if why == Overdue::Silent && turn.now >= place.sent + quiet {
                 server.health.handle_unanswered(slot.sort, place.sent);
             }

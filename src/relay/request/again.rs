@@ -81,6 +81,7 @@ pub fn permit(
     // T is for a request that has had no proper answer (RFC 6733 §3).
     ticket.resent |= setback.may_be_done() && !matches!(setback, Setback::Failed { .. });
     ticket.is_paid = false;
+    ticket.has_met_unfit |= matches!(setback, Setback::Undelivered | Setback::Unreadable);
 
     let detour = match setback {
         Setback::Redirected(redirect) => {

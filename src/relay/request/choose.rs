@@ -221,7 +221,11 @@ impl<'a, 't> Chooser<'a, 't> {
         // A retry must not add to an overload, so only a request that is worth it may join a queue.
         let may_queue =
             ticket.protected || ticket.lane.is_under_way() || matches!(detour, Detour::Silent(_) | Detour::Unfit(_));
-        let sibling = self.fit_sibling(pool, request, from).filter(|&id| {
+        // The last server that priority traffic has tried may be the very one that is stuck.
+        let may_return = ticket.protected && !ticket.has_met_unfit;
+        let untried = self.fit_sibling(pool, request, from);
+        let sibling = if may_return && untried.is_none() { self.tried_sibling(pool, request, from) } else { untried };
+        let sibling = sibling.filter(|&id| {
             let is_limited = self.peers.servers[id].reports.is_limiting(Header::of(request.message).application, now);
             may_move && (may_queue || !is_limited && self.can_take_more(id))
         });
@@ -242,6 +246,17 @@ impl<'a, 't> Chooser<'a, 't> {
 
     fn fit_sibling(&mut self, pool: &PoolPlan, request: &Request, from: ServerId) -> Option<ServerId> {
         self.best(pool, request, Some(from)).filter(|(_, fitness)| *fitness <= Fitness::Unproven).map(|(id, _)| id)
+    }
+
+    /// The next in the pool's order that has had the request before, and is still in use.
+    fn tried_sibling(&self, pool: &PoolPlan, request: &Request, from: ServerId) -> Option<ServerId> {
+        let (before, after) = pool.servers.split_at(pool.servers.iter().position(|&id| id == from)?);
+        after[1..].iter().chain(before).copied().find(|&id| {
+            let server = &self.peers.servers[id];
+            self.fitness(id, request) == Fitness::AlreadyTried
+                && !server.health.is_ejected()
+                && server.open(&self.peers.connections).is_some()
+        })
     }
 
     /// Only for a request that is worth the search: what a sibling has let in must be able to go on there.

@@ -46,6 +46,9 @@ pub fn forward(
         server.gate.handle_sent(ticket.kind, ticket.tries, ticket.protected, turn.now)
     });
     let hop_by_hop = connection.pending.insert(Slot { key: key as u32, size: ticket.size, sort: ticket.sort(), place });
+    if let Some(server) = server.as_deref().filter(|_| ticket.protected) {
+        connection.pending.remind(hop_by_hop, turn.now + server.gate.priority_wait(ticket.tries));
+    }
     turn.observer.traffic(peer.traffic).outbound.requests[ticket.kind as usize] += 1;
     turn.timers.expire_by(ticket.deadline.unwrap_or(turn.now));
     held.sent = Some((id, hop_by_hop));

@@ -76,6 +76,8 @@ pub struct Ticket {
     pub cleared_server: Option<ServerId>,
     /// The servers that it was sent to, since its last redirect.
     pub tried: ServerList,
+    /// One of them could not serve it at all, so it returns to none.
+    pub has_met_unfit: bool,
     /// How many times it was sent: since its last redirect, and in all.
     pub tries: u8,
     pub attempts: u8,

@@ -154,6 +154,18 @@ fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
     }
 }
 
+/// Each drop costs these servers' requests a large part of their timeout.
+#[test]
+fn slow_servers_that_drop_requests_lose_no_priority_traffic() {
+    // One thread that is sometimes stuck for seconds; pauses; a shared database with room for three.
+    for (seed, times, onset) in
+        [(111_678, 2.0, Onset::Warm), (111_054, 2.0, Onset::Linked), (110_350, 10.0, Onset::Cold)]
+    {
+        let storm = Kind::random(seed).storm(times, onset);
+        assert!(storm.goodput > 0.8 && storm.priority_failures == 0, "--random {seed}: {storm:?}");
+    }
+}
+
 #[test]
 fn refusals_come_at_once_in_a_mild_storm() {
     // One instance's queue grows seconds later than the other's; the servers take a second for eight requests.
