@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use diagate::internals::wire::codes::{avp, result};
+use diagate::internals::wire::codes::{avp, report_type, result};
 use diagate::internals::wire::{AnswerScan, Outcome, Writer};
 
 use crate::rig::{self, Rig, messages};
+use crate::scene::{self, Report};
 
 /// How many of 80 requests are served on a connection that has waited this long to be read.
 fn served(lag_millis: u64, emergency: bool) -> usize {
@@ -36,4 +37,35 @@ fn a_short_lag_refuses_nothing() {
 fn a_long_lag_refuses_most_new_registrations_but_no_emergency() {
     assert_eq!(served(250, false), 10);
     assert_eq!(served(3000, true), 80);
+}
+
+/// How many ordinary and emergency requests reach an HSS that asks for this cut, of 7,600 and 400 that are read late.
+fn served_under_report(percent: u32) -> [usize; 2] {
+    let mut rig = Rig::new(scene::one_server(), Vec::new(), 1);
+    rig.send(&rig::uars(0..1));
+    rig.serve(|out, request, host| {
+        let start = out.len();
+        rig::write_success(out, request, host);
+        Writer::extend(out, start, |avps| Report::loss(report_type::HOST, percent).write(avps, "hss1"));
+    });
+    rig.receive();
+    rig.workers[0].handle_backlog(rig.cscf, Some(rig.now));
+    rig.now += Duration::from_millis(250);
+    let mut served = [0; 2];
+    for user in 1..=8000 {
+        let (mut request, is_emergency) = (rig::uars(user..user + 1), user % 20 == 7);
+        Writer::extend(&mut request, 0, |avps| _ = avps.u32(avp::UAR_FLAGS, is_emergency.into()));
+        let outcome = AnswerScan::of(rig.exchange(&request)).unwrap().outcome;
+        served[usize::from(is_emergency)] += usize::from(outcome == Outcome::Result(result::SUCCESS));
+    }
+    served
+}
+
+#[test]
+fn what_a_lag_refuses_counts_toward_the_cut_that_a_server_asks_for() {
+    // A tenth of all requests is left, and emergencies take half of that.
+    let [ordinary, emergency] = served_under_report(90);
+    assert!(emergency == 400 && (380..=420).contains(&ordinary), "{ordinary} and {emergency}");
+    // The lag alone refuses more than this.
+    assert_eq!(served_under_report(70), [7600 / 8, 400]);
 }

@@ -30,13 +30,13 @@ impl Loss {
         Loss { mix: [0.0; Lane::COUNT], total: 0.0, prior: PRIOR, debt: 0.0 }
     }
 
-    /// `share` is from 0 to 1.
-    pub fn admit(&mut self, lane: Lane, protected: bool, share: f32) -> bool {
-        self.observe(lane);
+    /// `share` is from 0 to 1. `refused`: so many like this one never came here, which counts as abating them.
+    pub fn admit(&mut self, lane: Lane, protected: bool, refused: f32, share: f32) -> bool {
+        self.observe(lane, 1.0 + refused);
         if share >= 1.0 {
             return false;
         }
-        self.debt = (self.debt + share).clamp(-MAX_DEBT, MAX_DEBT);
+        self.debt = (self.debt + share * (1.0 + refused) - refused).clamp(-MAX_DEBT, MAX_DEBT);
         if self.debt > OVERDUE {
             self.doubt_those_beneath(lane);
         }
@@ -60,9 +60,9 @@ impl Loss {
         self.total = self.mix.iter().sum();
     }
 
-    fn observe(&mut self, lane: Lane) {
-        self.mix[lane.index()] += 1.0;
-        self.total += 1.0;
+    fn observe(&mut self, lane: Lane, count: f32) {
+        self.mix[lane.index()] += count;
+        self.total += count;
         if self.total >= MIX_WINDOW {
             self.mix.iter_mut().for_each(|count| *count = if *count < 1.0 { 0.0 } else { *count / 2.0 });
             (self.total, self.prior) = (self.mix.iter().sum(), 0.0);
@@ -83,7 +83,7 @@ mod tests {
         for _ in 0..20_000 {
             let class = usize::from(rng.f32() < urgent_share);
             offered[class] += 1.0;
-            cut[class] += f32::from(!loss.admit(lanes[class], class == 1, share));
+            cut[class] += f32::from(!loss.admit(lanes[class], class == 1, 0.0, share));
         }
         assert!(((cut[0] + cut[1]) / 20_000.0 - share).abs() < 0.005, "{cut:?} for {share}");
         [cut[0] / offered[0], cut[1] / offered[1]]

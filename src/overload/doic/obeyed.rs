@@ -35,11 +35,13 @@ pub struct Passage {
     protected: bool,
     /// The share of traffic that earlier loss reports let through.
     surviving: f32,
+    /// How many like it the relay has refused in its stead, until a loss report is credited with them.
+    refused: u8,
 }
 
 impl Passage {
-    pub fn new(lane: Lane, protected: bool) -> Passage {
-        Passage { lane, protected, surviving: 1.0 }
+    pub fn new(lane: Lane, protected: bool, refused: u8) -> Passage {
+        Passage { lane, protected, surviving: 1.0, refused }
     }
 }
 
@@ -189,7 +191,7 @@ impl Reports {
             passing = (passing / passage.surviving).min(1.0);
         }
         passage.surviving *= passing;
-        topic.loss.admit(passage.lane, passage.protected, 1.0 - passing)
+        topic.loss.admit(passage.lane, passage.protected, std::mem::take(&mut passage.refused).into(), 1.0 - passing)
     }
 
     /// Whether any report asks for less of this application.
@@ -270,7 +272,7 @@ mod tests {
             let delivery = Delivery { source: ServerId(source), originator: 0, offered_rate, ordinary };
             reports.update(HOST, report, delivery, at(0.01 * n as f32));
         }
-        reports.admit(HOST, 0, &mut Passage::new(ordinary, false), at(1.0), &mut Rng::with_seed(1))
+        reports.admit(HOST, 0, &mut Passage::new(ordinary, false, 0), at(1.0), &mut Rng::with_seed(1))
     }
 
     #[test]

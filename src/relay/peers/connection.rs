@@ -124,6 +124,8 @@ pub struct Rewrites {
 pub struct Inbound {
     pub requests: u64,
     pub refused: u64,
+    /// Since one last passed despite the relay's lag.
+    pub refused_for_lag: u8,
     pub unanswered: Unanswered,
     /// A server has sent a request that is meant for an HSS, and so is none.
     pub has_asked_hss: bool,

@@ -23,7 +23,7 @@ use crate::wire::{BadAvp, Direction, Header, Kind, RequestScan};
 const LAG_TO_REFUSE_NEW: Duration = Duration::from_millis(200);
 const LAG_TO_REFUSE_UNDER_WAY: Duration = Duration::from_secs(1);
 /// Clients that repeat at once can keep the lag up whatever is refused, so one request in this many always passes.
-const PASS_DESPITE_LAG: u64 = 8;
+const PASS_DESPITE_LAG: u8 = 8;
 /// How long a client that we want to leave is still served, in the hope of a moment with nothing in flight.
 const LEAVING_GRACE: Duration = Duration::from_millis(200);
 
@@ -134,7 +134,7 @@ fn read_doic(plan: &Plan, Request { message, scan, ticket, .. }: &mut Request, p
 
 /// Counts the request against its sender until it is answered, and applies the sender's limits.
 #[inline]
-pub fn charge(turn: &Turn, connections: &mut Connections, ticket: &Ticket) -> Result<(), Reason> {
+pub fn charge(turn: &Turn, connections: &mut Connections, ticket: &mut Ticket) -> Result<(), Reason> {
     let Some((connection, mut client)) = connections.with_client(ticket.origin.connection) else { return Ok(()) };
     let (inbound, limits) = (&mut connection.inbound, &turn.plan.settings.limits);
     inbound.requests += 1;
@@ -150,21 +150,24 @@ pub fn charge(turn: &Turn, connections: &mut Connections, ticket: &Ticket) -> Re
         (false, true) => (9, LAG_TO_REFUSE_UNDER_WAY),
         (false, false) => (8, LAG_TO_REFUSE_NEW),
     };
+    let is_lagging = connection.backlog_since.is_some_and(|since| turn.now - since > tolerated_lag);
     // After our DPR the peer may close at any moment, so only an answer given at once is sure to reach it.
     let has_left = |since| turn.now - since > LEAVING_GRACE || connection.session.ending() == Some(&Ending::WeLeft);
     if unanswered.count > limits.max_pending as usize * eighths / 8
         || unanswered.bytes > limits.max_buffered * eighths / 8
     {
         Err(Reason::ClientPending)
-    } else if connection.backlog_since.is_some_and(|since| turn.now - since > tolerated_lag)
-        && !inbound.requests.is_multiple_of(PASS_DESPITE_LAG)
-    {
+    } else if is_lagging && inbound.refused_for_lag + 1 < PASS_DESPITE_LAG {
+        inbound.refused_for_lag += 1;
         Err(Reason::RelayBusy)
     } else if connection.leaving_since.is_some_and(has_left) {
         Err(Reason::Disconnecting)
     } else if client.and_then(|client| client.rate.as_mut()).is_some_and(|rate| !rate.admit(ticket.lane, turn.now)) {
         Err(Reason::ClientRate)
     } else {
+        if is_lagging {
+            ticket.stands_for = std::mem::take(&mut inbound.refused_for_lag);
+        }
         Ok(())
     }
 }

@@ -71,7 +71,7 @@ impl Requests {
             }
             let (row, routed) = self.router.route(turn, request, &arrival.routing);
             arrive::classify(turn, request, peer, row, &mut self.notes);
-            let charged = arrive::charge(turn, &mut peers.connections, &request.ticket);
+            let charged = arrive::charge(turn, &mut peers.connections, &mut request.ticket);
             let vouched = self.origins.check(turn, id, peer, arrival.scan.origin_host.of(message));
             match (arrival.malformed, vouched.and(routed).and(charged)) {
                 (Some(bad), _) => self.refuse(turn, peers, request, Refusal::Malformed(bad)),

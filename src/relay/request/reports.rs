@@ -18,7 +18,7 @@ use crate::wire::{AnswerScan, Avps, Header, same_identity};
 pub fn obey(turn: &mut Turn, server: &mut Server, peer: Option<&Peer>, request: &mut Request) -> Result<(), Reason> {
     let Request { message, scan, ticket, .. } = request;
     let (plan, now, id, is_agent) = (turn.plan, turn.now, server.plan.id, server.plan.settings.agent);
-    let passage = &mut Passage::new(ticket.lane, ticket.protected);
+    let passage = &mut Passage::new(ticket.lane, ticket.protected, std::mem::take(&mut ticket.stands_for));
     let subject = |scope, name| Subject { scope, application: Header::of(message).application, name };
 
     // A request whose host the relay has to pick is one for the realm, whatever it names.

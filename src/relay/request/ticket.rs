@@ -71,6 +71,9 @@ pub struct Ticket {
     /// Overload may not move it from that server.
     pub is_tied: bool,
 
+    /// So many like it were refused because the relay lags. They count toward the cut that a report asks for, which
+    /// would otherwise fall on priority traffic.
+    pub stands_for: u8,
     /// A hash of the realm, and the server, whose reports it has last passed. Each thins a request once.
     pub cleared_realm: Option<u32>,
     pub cleared_server: Option<ServerId>,
