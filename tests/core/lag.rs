@@ -8,19 +8,18 @@ use diagate::internals::wire::{AnswerScan, Outcome, Writer};
 use crate::rig::{self, Rig, messages};
 use crate::scene::{self, Report};
 
+fn uar(user: u32, is_emergency: bool) -> Vec<u8> {
+    let mut request = rig::uars(user..user + 1);
+    Writer::extend(&mut request, 0, |avps| _ = avps.u32(avp::UAR_FLAGS, is_emergency.into()));
+    request
+}
+
 /// How many of 80 requests are served on a connection that has waited this long to be read.
 fn served(lag_millis: u64, emergency: bool) -> usize {
     let mut rig = Rig::new(rig::settings(), Vec::new(), 1);
     rig.workers[0].handle_backlog(rig.cscf, Some(rig.now));
     rig.now += Duration::from_millis(lag_millis);
-    let mut requests = Vec::new();
-    for user in 0..80 {
-        let start = requests.len();
-        requests.extend(rig::uars(user..user + 1));
-        Writer::extend(&mut requests, start, |avps| {
-            avps.u32(avp::UAR_FLAGS, emergency.into());
-        });
-    }
+    let requests: Vec<u8> = (0..80).flat_map(|user| uar(user, emergency)).collect();
     let outcomes: Vec<_> =
         messages(rig.exchange(&requests)).map(|answer| AnswerScan::of(answer).unwrap().outcome).collect();
     let count = |code| outcomes.iter().filter(|&&outcome| outcome == Outcome::Result(code)).count();
@@ -53,9 +52,8 @@ fn served_under_report(percent: u32) -> [usize; 2] {
     rig.now += Duration::from_millis(250);
     let mut served = [0; 2];
     for user in 1..=8000 {
-        let (mut request, is_emergency) = (rig::uars(user..user + 1), user % 20 == 7);
-        Writer::extend(&mut request, 0, |avps| _ = avps.u32(avp::UAR_FLAGS, is_emergency.into()));
-        let outcome = AnswerScan::of(rig.exchange(&request)).unwrap().outcome;
+        let is_emergency = user % 20 == 7;
+        let outcome = AnswerScan::of(rig.exchange(&uar(user, is_emergency))).unwrap().outcome;
         served[usize::from(is_emergency)] += usize::from(outcome == Outcome::Result(result::SUCCESS));
     }
     served
