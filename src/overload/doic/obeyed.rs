@@ -191,7 +191,8 @@ impl Reports {
             passing = (passing / passage.surviving).min(1.0);
         }
         passage.surviving *= passing;
-        topic.loss.admit(passage.lane, passage.protected, std::mem::take(&mut passage.refused).into(), 1.0 - passing)
+        let refused = std::mem::take(&mut passage.refused).into();
+        topic.loss.admit(passage.lane, passage.protected, refused, 1.0 - passing, now)
     }
 
     /// Whether any report asks for less of this application.
