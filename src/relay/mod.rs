@@ -138,6 +138,7 @@ impl Relay {
         if self.timers.take_tick(self.requests.in_flight() > 0, now) {
             self.turn(now, |peers, requests, turn| {
                 peers.tick(turn);
+                requests.end_rests(turn, peers);
                 requests.exchange_wishes(turn, peers);
             });
         }

@@ -52,3 +52,37 @@ fn answers_to_earlier_requests_do_not_keep_it_waiting() {
     }
     assert_eq!(copies_by_step, [0, 0, 0, 1, 0]);
 }
+
+/// The answer to an emergency request that its server fails with this code for so long, and the number of tries.
+fn through_failures(failure: u32, seconds: f64) -> (u32, usize) {
+    let scene = &mut Scene::new(one_server());
+    scene.request("cscf", command::USER_AUTHORIZATION, emergency);
+    let mut tries = 0;
+    for step in 0..4000 {
+        // It goes on serving others.
+        let result = if f64::from(step) < 1000.0 * seconds { failure } else { result::SUCCESS };
+        let other = scene.request("cscf", command::LOCATION_INFO, plain);
+        for request in scene.take("hss1") {
+            let is_other = Header::of(&request).command == command::LOCATION_INFO;
+            tries += usize::from(!is_other);
+            scene.answer("hss1", &request, if is_other { result::SUCCESS } else { result }, plain);
+        }
+        if let Some(answer) = scene.take("cscf").iter().find(|answer| Header::of(answer).end_to_end != other) {
+            return (code(answer), tries);
+        }
+        scene.wait(0.001);
+    }
+    panic!("it was never answered");
+}
+
+#[test]
+fn its_tries_outlast_a_bad_moment_for_its_user() {
+    assert_eq!(through_failures(result::UNABLE_TO_COMPLY, 0.025).0, result::SUCCESS);
+    assert_eq!(through_failures(result::TOO_BUSY, 0.25).0, result::SUCCESS);
+}
+
+#[test]
+fn the_server_has_the_last_word_if_all_its_tries_fail() {
+    assert_eq!(through_failures(result::UNABLE_TO_COMPLY, 9.0), (result::UNABLE_TO_COMPLY, 8));
+    assert_eq!(through_failures(result::TOO_BUSY, 9.0), (result::TOO_BUSY, 64));
+}

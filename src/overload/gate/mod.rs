@@ -132,6 +132,11 @@ impl Gate {
         Duration::from_secs_f32(self.limit.usual_latency())
     }
 
+    /// The p99 of its slowest command, when it has room.
+    pub fn slow_latency(&self) -> Duration {
+        Duration::from_secs_f32(self.limit.baseline().p99)
+    }
+
     /// Whether no request waits.
     #[inline]
     pub fn is_idle(&self) -> bool {

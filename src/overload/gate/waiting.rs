@@ -37,6 +37,11 @@ impl Gate {
         f64::from(answers) / f64::from(self.limit.rate())
     }
 
+    /// Whether more requests would go before the applicant than the server is sent at once.
+    pub fn is_backed_up(&self, applicant: Applicant) -> bool {
+        self.queue.place_for(applicant) > self.size() as usize + 1
+    }
+
     /// Returns false if the request is to be refused. `hold` gives its key.
     pub fn enqueue(
         &mut self,

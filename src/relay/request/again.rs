@@ -1,8 +1,11 @@
 //! Whether a request gets another attempt after its server has failed it, gone away or fallen silent
 //! (RFC 6733 §5.5.4). Every further attempt is allowed here or not at all.
 
+use std::time::Duration;
+
 use super::choose::Detour;
 use super::redirects;
+use super::rest::Retry;
 use super::store::Held;
 use super::ticket::{Request, Ticket};
 use crate::relay::Resend;
@@ -11,6 +14,7 @@ use crate::relay::peers::Peers;
 use crate::relay::plan::{Plan, Target};
 use crate::relay::turn::Turn;
 use crate::routing::{Redirect, ServerId, ServerList};
+use crate::time::Time;
 
 /// How often a request is sent, between redirects.
 const TRIES: u8 = ServerList::CAPACITY as u8;
@@ -101,13 +105,7 @@ pub fn permit(
     if pool.is_instances {
         return Some(detour);
     }
-    let most = match (ticket.protected, setback.is_by_load()) {
-        (false, false) => TRIES,
-        (false, true) => FULL_TRIES,
-        (true, false) => PRIORITY_TRIES,
-        (true, true) => CROWDED_TRIES,
-    };
-    if ticket.tries >= most {
+    if ticket.tries >= most_tries(ticket, setback) {
         return None;
     }
     // The budget is for storms. It would cost a burst the requests that overflow a short queue.
@@ -119,6 +117,25 @@ pub fn permit(
         }
     }
     Some(detour)
+}
+
+fn most_tries(ticket: &Ticket, setback: Setback) -> u8 {
+    match (ticket.protected, setback.is_by_load()) {
+        (false, false) => TRIES,
+        (false, true) => FULL_TRIES,
+        (true, false) => PRIORITY_TRIES,
+        (true, true) => CROWDED_TRIES,
+    }
+}
+
+/// How long an attempt that was permitted is put off. A failure can take next to no time, so the second half of a priority
+/// request's tries are spread out, each by as long as a slow request takes. They use at most half of the time that is left.
+pub fn rest(peers: &Peers, ticket: &Ticket, Retry { from, setback, .. }: Retry, now: Time) -> Option<Duration> {
+    let (server, most) = (&peers.servers[from], most_tries(ticket, setback));
+    let left = most.checked_sub(ticket.tries).filter(|&left| left > 0 && left <= most / 2)?;
+    let is_quick = matches!(setback, Setback::Busy | Setback::Failed { .. });
+    let longest = (ticket.deadline? - now) / (2 * u32::from(left));
+    (ticket.protected && is_quick && !server.plan.pool.is_instances).then(|| server.gate.slow_latency().min(longest))
 }
 
 /// The client's connection on which it was pending is gone. Another may lead to the same node.

@@ -241,7 +241,12 @@ impl<'a, 't> Chooser<'a, 't> {
                 Detour::Repeat(_) => true,
                 _ => false,
             };
-        sibling.or(stays.then_some(from))
+        // Retries would otherwise pile up at a small server, until it refuses them.
+        let is_backed_up = |&id: &ServerId| self.peers.servers[id].gate.is_backed_up(ticket.applicant());
+        let is_crowded = matches!(detour, Detour::Busy(_) | Detour::Repeat(_));
+        sibling
+            .filter(|id| !(stays && is_crowded && is_backed_up(id) && !is_backed_up(&from)))
+            .or(stays.then_some(from))
     }
 
     fn fit_sibling(&mut self, pool: &PoolPlan, request: &Request, from: ServerId) -> Option<ServerId> {

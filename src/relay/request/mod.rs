@@ -22,6 +22,7 @@ mod path;
 mod redirects;
 mod refuse;
 mod reports;
+mod rest;
 mod route;
 mod store;
 pub mod ticket;
@@ -32,6 +33,7 @@ use self::arrive::Arrival;
 use self::batch::Batch;
 use self::deliver::Courier;
 use self::origin::Origins;
+use self::rest::Resting;
 use self::route::Router;
 use self::store::Store;
 use super::observe::incidents::Incidents;
@@ -46,6 +48,7 @@ pub struct Requests {
     origins: Origins,
     router: Router,
     store: Store,
+    resting: Resting,
     courier: Courier,
     /// For the other instances, encoded.
     notes: Vec<u8>,
@@ -61,6 +64,7 @@ impl Requests {
             origins: Origins::default(),
             router: Router::default(),
             store: Store::default(),
+            resting: Resting::default(),
             courier: Courier::new(plan.workers, epoch),
             notes: Vec::new(),
             arrivals: vec![Arrival::default(); GROUP],
@@ -68,7 +72,7 @@ impl Requests {
         }
     }
 
-    /// Those that are queued or sent.
+    /// Those that are queued, resting or sent.
     pub fn in_flight(&self) -> usize {
         self.store.in_flight()
     }

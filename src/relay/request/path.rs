@@ -5,6 +5,7 @@ use super::answer::Answer;
 use super::batch::{Batch, Item};
 use super::choose::{Chooser, Detour};
 use super::refuse::Refusal;
+use super::rest::Retry;
 use super::store::Held;
 use super::ticket::{Request, Ticket};
 use super::{GROUP, Requests, admit, arrive, back, forward, notes, redirects};
@@ -128,6 +129,22 @@ impl Requests {
     pub fn exchange_wishes(&mut self, turn: &Turn, peers: &mut Peers) {
         if turn.plan.instances.is_some() {
             notes::exchange_wishes(turn, peers, &mut self.notes);
+        }
+    }
+
+    /// After each tick.
+    pub fn end_rests(&mut self, turn: &mut Turn, peers: &mut Peers) {
+        for (key, retry) in self.resting.take_due(turn.now) {
+            let held = self.store.take(key);
+            let request = &mut held.request();
+            if self.store.is_beaten(&held.ticket) {
+                self.store.finish(&held.ticket, false);
+            } else if peers.servers.get(retry.from).is_none() {
+                self.attempt_or_refuse(turn, peers, request);
+            } else if let Err(refusal) = self.retry(turn, peers, request, retry) {
+                self.refuse(turn, peers, request, refusal);
+            }
+            self.store.recycle(held);
         }
     }
 
@@ -290,9 +307,12 @@ impl Requests {
             return false;
         }
         let Some(detour) = again::permit(turn, peers, request, from, setback) else { return false };
-        let result = self.attempt(turn, peers, request, detour);
-        again::account(peers, &request.ticket, from, setback, result.is_ok());
-        match result {
+        let retry = Retry { from, setback, detour };
+        if let Some(rest) = again::rest(peers, &request.ticket, retry, turn.now) {
+            self.resting.add(turn.now + rest, self.store.hold(request), retry);
+            return true;
+        }
+        match self.retry(turn, peers, request, retry) {
             Ok(()) => true,
             // The server's own word, or its answer yet to come, is better than ours.
             Err(_) if detour != Detour::None => false,
@@ -301,6 +321,18 @@ impl Requests {
                 true
             }
         }
+    }
+
+    fn retry(
+        &mut self,
+        turn: &mut Turn,
+        peers: &mut Peers,
+        request: &mut Request,
+        retry: Retry,
+    ) -> Result<(), Refusal> {
+        let result = self.attempt(turn, peers, request, retry.detour);
+        again::account(peers, &request.ticket, retry.from, retry.setback, result.is_ok());
+        result
     }
 
     /// Sends a pending request again.
