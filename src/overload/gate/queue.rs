@@ -18,8 +18,9 @@ const STORM_LANE: f32 = 4.0;
 const RATE_WINDOW: Duration = Duration::from_secs(4);
 /// A limit that is too low seldom costs more than a third of the throughput.
 const WITHIN_REACH: f32 = 1.5;
-/// A storm of twice the capacity offers 1.25 times what is served, since each refusal saves three requests.
-const LEVEL: f32 = 1.2;
+/// A storm of twice the capacity offers only 1.25 times what is served, since each refusal saves three requests. This
+/// is halfway there.
+const LEVEL: f32 = 1.13;
 /// How many clients are looked at to find one to push out.
 const EVICTION_CHOICES: usize = 8;
 
@@ -43,6 +44,8 @@ pub struct Foresight {
     /// There is no hope that it speeds up.
     pub is_sure: bool,
     pub may_reroute: bool,
+    /// It may move faster by this share, once a slow spell of the server's is over.
+    pub recovery: f32,
 }
 
 /// What is to become of a request that leaves the queue unserved.
@@ -262,11 +265,11 @@ impl Queue {
         self.offered.iter().sum::<f32>() < LEVEL * self.served.iter().sum::<f32>() + SHORT_LANE
     }
 
-    /// The first lane whose next request has used a quarter of the timeout.
+    /// The lane whose next request has the least time left, if that has used a quarter of the timeout.
     fn overdue_lane(&self, timeout: Duration, now: Time) -> Option<usize> {
         let next = |lane: usize| self.flows.get(&(lane, *self.turns[lane].front()?))?.front();
-        let due = now + timeout * 3 / 4;
-        lanes(self.occupied).map(Lane::index).find(|&lane| next(lane).is_some_and(|entry| entry.expires < due))
+        let firsts = lanes(self.occupied).map(Lane::index).filter_map(|lane| Some((next(lane)?.expires, lane)));
+        firsts.min().filter(|&(expires, _)| expires < now + timeout * 3 / 4).map(|(_, lane)| lane)
     }
 
     /// The next request to serve. With a `timeout`, one that has waited long goes first while the queue is level.
@@ -317,7 +320,7 @@ impl Queue {
                 let in_time = |last: &Entry| {
                     let is_known = if last.is_protected { foresight.for_protected } else { foresight.for_ordinary };
                     let left = if is_known { (last.expires - now).as_secs_f32() } else { f32::INFINITY };
-                    self.lane_rate(lane, foresight.is_sure, now) * left
+                    self.lane_rate(lane, foresight.is_sure, now) * (1.0 + foresight.recovery) * left
                 };
                 if let Some(first) = flow.front().filter(|first| first.expires <= now) {
                     has_lost |= first.is_telling;
@@ -391,6 +394,12 @@ mod tests {
         let mut queue = filled(&[(10, 1), (10, 1), (10, 1), (10, 2), (2, 1)]);
         assert_eq!(std::iter::from_fn(|| queue.pop(None, Time::ZERO)).collect::<Vec<_>>(), [4, 0, 3, 1, 2]);
         assert_eq!((queue.len, queue.bytes, queue.occupied), (0, 0, 0));
+    }
+
+    #[test]
+    fn of_several_that_have_waited_long_the_one_with_the_least_time_left_goes_first() {
+        let first_with = |seconds| filled(&[(12, 1), (10, 1)]).pop(Some(Duration::from_secs(seconds)), Time::ZERO);
+        assert_eq!([0, 4].map(first_with), [Some(1), Some(0)]);
     }
 
     #[test]

@@ -15,6 +15,10 @@ const QUEUED: f32 = 3.0;
 /// While the limit doubles, only the last moments say how fast the queue will move.
 const GROWING_WINDOW: Duration = Duration::from_millis(500);
 const GROWING_LATENCIES: u32 = 4;
+/// Outside a storm, a request is worth sending for as long as it has so many of the server's usual latencies left.
+const LAST_LATENCIES: u32 = 2;
+/// A few very slow requests can hold a young queue to a third of the server's usual rate. Less is a change.
+const MOST_RECOVERY: f32 = 2.0;
 /// A request takes a few hundred bytes, so this is about what `max_buffered` allows too.
 pub const MAX_QUEUED: usize = 1 << 16;
 
@@ -55,7 +59,8 @@ impl Gate {
         self.queue.count_offer(applicant.lane, now);
         let is_storm = self.storm.hurried_from(&self.queue, now).is_some_and(|lane| applicant.lane >= lane);
         // What is left of the timeout must still do for the server.
-        let mut longest = (deadline - now).saturating_sub(self.allowed().min(timeout / 4));
+        let needed = if self.storm.is_remembered() { timeout } else { LAST_LATENCIES * self.usual_latency() };
+        let mut longest = (deadline - now).saturating_sub(needed.min(self.allowed()).min(timeout / 4));
         // One that has used up its time elsewhere says nothing of this queue if it is refused.
         let is_telling = 4 * (deadline - now) > timeout;
         let patience = match queue_wait {
@@ -67,9 +72,8 @@ impl Gate {
             longest = longest.min((2 * patience).max(self.usual_latency() * 16));
         }
         let is_sure = is_storm || queue_wait.is_some();
-        if self.can_predict(applicant.is_protected, now)
-            && self.queue.is_too_slow(applicant, patience.min(longest), is_sure, now)
-        {
+        let bearable = if is_sure { patience.min(longest) } else { longest.mul_f32(1.0 + self.recovery(now)) };
+        if self.can_predict(applicant.is_protected, now) && self.queue.is_too_slow(applicant, bearable, is_sure, now) {
             if is_telling {
                 self.storm.handle_overflow(applicant.lane, &mut self.queue, now);
             }
@@ -113,11 +117,20 @@ impl Gate {
             is_sure,
             // In another queue its `queue_wait` would start anew.
             may_reroute: !is_sure && self.settings.queue_wait.is_none(),
+            recovery: if is_sure || self.settings.queue_wait.is_some() { 0.0 } else { self.recovery(now) },
         };
         if let Some(lane) = self.queue.expire(foresight, now, dismiss) {
             self.storm.handle_overflow(lane, &mut self.queue, now);
         }
         self.capacity = self.queue.rate(now).filter(|_| foresight.for_ordinary).or(self.capacity);
+    }
+
+    /// The share by which the server has lately been faster than the queue has moved. A queue often forms because of a
+    /// slow spell, and then knows nothing else.
+    fn recovery(&self, now: Time) -> f32 {
+        let usual = self.limit.rate().min(self.settings.max_rate.map_or(f32::INFINITY, |most| most as f32));
+        let gain = |rate: f64| usual / (rate as f32).max(f32::MIN_POSITIVE) - 1.0;
+        self.queue.rate(now).map_or(0.0, |rate| gain(rate).clamp(0.0, MOST_RECOVERY))
     }
 
     /// Whether a lack of room means overload, rather than a limit that `may_grow`.

@@ -185,6 +185,15 @@ fn nothing_is_refused_while_the_server_has_idle_threads() {
     }
 }
 
+/// Their queues are short, and still take most of the timeout now and then.
+#[test]
+fn a_small_server_that_is_nearly_full_loses_nothing() {
+    for seed in [120_311, 120_638, 121_980, 121_542] {
+        let calm = Kind::random(seed).calm();
+        assert!(calm.len() >= 2 && calm.iter().all(|calm| calm.completed >= 0.999), "--random {seed}: {calm:?}");
+    }
+}
+
 #[test]
 fn requests_that_overflow_a_short_queue_below_capacity_are_sent_until_they_fit() {
     for seed in [91054, 91108] {
