@@ -158,12 +158,16 @@ impl World {
 
     /// Runs to the later time. Returns the share of the refusals between the two that came at once.
     pub fn prompt_refusals(&mut self, from: f64, to: f64) -> f64 {
+        const CALLS: usize = 9;
         let [before, after] = [from, to].map(|time| {
             self.run_to(time);
             let snapshots = self.snapshots();
-            let levels = || snapshots.iter().flat_map(|worker| &worker.totals.refused);
-            let late = levels().map(|level| level[Reason::QueueTimeout as usize] + level[Reason::Timeout as usize]);
-            (late.sum::<u64>(), levels().flatten().sum::<u64>())
+            let refused = snapshots.iter().map(|worker| worker.totals.refused);
+            let mut levels: Vec<_> = refused.flat_map(|levels| levels.into_iter().enumerate()).collect();
+            // A call that its HSS never answers was not refused.
+            levels.iter_mut().filter(|(level, _)| *level == CALLS).for_each(|(_, by)| by[Reason::Timeout as usize] = 0);
+            let late = levels.iter().map(|(_, by)| by[Reason::QueueTimeout as usize] + by[Reason::Timeout as usize]);
+            (late.sum::<u64>(), levels.iter().flat_map(|(_, by)| by).sum::<u64>())
         });
         1.0 - (after.0 - before.0) as f64 / (after.1 - before.1).max(1) as f64
     }
