@@ -12,6 +12,8 @@ const OFTEN: f32 = 0.4;
 const MOSTLY: f32 = 0.75;
 /// However busy the server seems, they count as dropped once none was answered for this many of its longest latencies.
 const WRITTEN_OFF: f32 = 3.0;
+/// A server that has slowed down needs a longer silence to prove anything, by this factor at most.
+const MOST_SLOWED: f32 = 4.0;
 /// A request is young only if so many are older. Counting stops at the second.
 const FEW_OLDER: u32 = 4;
 const MANY_OLDER: u32 = 64;
@@ -134,7 +136,8 @@ impl Late {
             (self.spare_since, self.spare) = (now, 0.0);
         }
         let seem_dropped = now - self.spare_since > longest || now - self.since > longest.mul_f32(WRITTEN_OFF * doubt);
-        if (seem_dropped || self.drain.is_on()) && (is_certain || self.drain.confirms(last_answer, longest, now)) {
+        let silence = longest.mul_f32(doubt.sqrt().min(MOST_SLOWED));
+        if (seem_dropped || self.drain.is_on()) && (is_certain || self.drain.confirms(last_answer, silence, now)) {
             self.vanishing = 1.0 - (1.0 - self.vanishing) * 0.75f32.powi(self.places() as i32);
             if self.drain.has_proof() {
                 self.written_off = self.written_off.saturating_add(self.places());
@@ -224,6 +227,20 @@ mod tests {
             };
             assert_eq!([1, 8].map(places_after_answer_to), [9, 0], "from {first}");
         }
+    }
+
+    #[test]
+    fn a_server_that_has_slowed_down_must_be_silent_for_longer() {
+        let proof_takes = |doubt| {
+            let mut late = Late::default();
+            late.add(1);
+            let room = || Room { longest: Duration::from_millis(100), few: 10.0, doubt, is_certain: false };
+            (0..).step_by(10).find(|&millis| {
+                late.handle_tick(0, Time::ZERO, room, at(millis));
+                late.places() == 0
+            })
+        };
+        assert_eq!([1.0, 4.0].map(proof_takes), [Some(260), Some(390)]);
     }
 
     #[test]

@@ -301,6 +301,11 @@ impl Limit {
         }
     }
 
+    /// An answer has taken a large part of the timeout, and at least `latency`.
+    pub fn handle_jam(&mut self, latency: Duration, now: Time) {
+        self.search.brake(latency, now);
+    }
+
     /// A request is overdue, and later ones have been answered. `vanishing`: the share of such that are never answered.
     pub fn handle_overtaken(&mut self, vanishing: f32) {
         self.gauge.round.late += 0.3 + vanishing;

@@ -53,6 +53,8 @@ use crate::wire::Kind;
 const BETWEEN_PAUSES: u32 = 16;
 /// Time enough for the priority requests that were dropped together to be sent one by one.
 const LEVEL_LATENCIES: u32 = 2;
+/// A server that takes this share of the timeout over requests in their turn has jammed.
+const JAM: f32 = 0.3;
 
 /// What the servers of a pool must know of each other.
 #[derive(Clone, Copy, Debug, Default)]
@@ -192,6 +194,9 @@ impl Gate {
         if !place.is_protected || self.way.is_halted {
             self.backlog.handle_answer(now);
         }
+        if !self.is_idle() || self.storm.is_remembered() {
+            self.review_latency(&place, now);
+        }
         self.places.handle_answer(&place, now);
         self.limit.handle_answer(&place, outcome, &self.blame, self.places.sat_through_pause(&place), now);
         if !self.is_idle() && !self.is_busy() {
@@ -202,6 +207,11 @@ impl Gate {
     /// For the answer to a request that was released.
     pub fn handle_late_answer(&mut self, kind: Kind, now: Time) {
         self.backlog.handle_answer(now);
+        let timeout = self.settings.timeout;
+        // A longer silence is a pause.
+        if self.is_pressed(now) && self.places.is_stuck_on(kind) && self.places.unanswered_for(now) < timeout {
+            self.limit.handle_jam(timeout / 2, now);
+        }
         self.places.handle_late_answer(kind, now);
     }
 
@@ -269,7 +279,7 @@ impl Gate {
     pub fn poll_wishes(&mut self, now: Time) -> Wishes {
         Wishes {
             limit: self.limit.to_share(now),
-            wants_room: self.way.poll_wish(now) || self.makes_way || self.is_draining(),
+            wants_room: self.way.poll_wish(now) || self.makes_way || self.is_draining() || self.is_starved(now),
             has_backlog: self.backlog.poll_news() && self.way.is_yielding(now),
             is_in_storm: self.storm.pressure(now) == Pressure::Storm,
         }
@@ -298,6 +308,22 @@ impl Gate {
             Some(_) => paced.min(now + Pacer::TICK),
             None => paced,
         }
+    }
+
+    #[inline(never)]
+    fn review_latency(&mut self, place: &Place, now: Time) {
+        let latency = now - place.sent;
+        let was_in_turn = || !self.places.has_passed_over(place) && !self.places.sat_through_pause(place);
+        if latency.as_secs_f32() > JAM * self.settings.timeout.as_secs_f32() && was_in_turn() && self.is_pressed(now) {
+            self.limit.handle_jam(latency, now);
+        }
+    }
+
+    /// Whether the server may be serving only another instance, whose requests always reach it at a luckier moment. The
+    /// cause may also be the path from here, so this holds ever more seldom as the silence goes on.
+    fn is_starved(&self, now: Time) -> bool {
+        let latencies = self.places.unanswered_for(now).div_duration_f32(self.allowed());
+        self.is_pressed(now) && (latencies as u32).is_power_of_two()
     }
 
     fn is_draining(&self) -> bool {

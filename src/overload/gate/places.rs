@@ -148,6 +148,16 @@ impl Places {
         (now > self.answered.1 && self.awaited() > 0 && self.pause.1 == 0).then(|| now - self.answered.1)
     }
 
+    /// How long requests have been waiting without any answer.
+    pub fn unanswered_for(&self, now: Time) -> Duration {
+        if self.awaited() > 0 { now - self.answered.1 } else { Duration::ZERO }
+    }
+
+    /// Whether the server has gone silent on requests of this command, and may still have them.
+    pub fn is_stuck_on(&self, kind: Kind) -> bool {
+        self.commands[kind as usize].unheard > 0
+    }
+
     #[inline]
     pub fn late(&self) -> &Late {
         &self.late

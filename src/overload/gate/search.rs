@@ -34,6 +34,8 @@ const SETTLING: f32 = 1.8;
 const MOVED: f32 = 0.9;
 /// The answers may be this much slower still.
 const EXPLAINED: f32 = 1.6;
+/// A jam divides the limit by this. Two such steps take a limit that is far too high to about what is delivered.
+const BRAKE: f32 = 2.5;
 /// A climb starts afresh once the limit has not bound steadily for the first, and a stint ends after the second.
 const LULL: Duration = Duration::from_millis(200);
 const EASE: Duration = Duration::from_secs(1);
@@ -57,6 +59,7 @@ pub struct Search {
     /// When the limit in force was last switched, and whether answers still show the one before.
     switched: Time,
     is_settling: bool,
+    braked: Time,
 }
 
 impl Default for Search {
@@ -69,6 +72,7 @@ impl Default for Search {
             places: INITIAL as u32,
             switched: Time::ZERO,
             is_settling: false,
+            braked: Time::ZERO,
         }
     }
 }
@@ -139,6 +143,16 @@ impl Search {
             Phase::Climbing(climb) => *climb = Climb::from(self.size),
             Phase::Holding(stint) => *stint = Stint::afresh(self.size, now),
             Phase::Following { .. } => {}
+        }
+    }
+
+    /// Cuts the limit at once, since a server that has jammed gives too few answers to end a stint. The answer that shows
+    /// it took `latency`, and counts only if its request was sent after the last such cut.
+    pub fn brake(&mut self, latency: Duration, now: Time) {
+        if now - self.braked > latency && !matches!(self.phase, Phase::Following { .. }) {
+            self.size = (self.places as f32 / BRAKE).round().max(1.0);
+            (self.places, self.phase) = (self.size as u32, Phase::Holding(Stint::afresh(self.size, now)));
+            (self.braked, self.switched, self.is_settling) = (now, now, true);
         }
     }
 

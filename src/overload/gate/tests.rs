@@ -94,3 +94,31 @@ fn a_server_that_comes_back_to_a_queue_is_judged_alike_however_long_the_relay_ha
     };
     assert_eq!(rate_after(3600), rate_after(1));
 }
+
+#[test]
+fn a_jam_cuts_the_limit_once_for_the_requests_that_were_in_it() {
+    let now = &mut (Time::ZERO + Duration::from_secs(1));
+    let gate = &mut at_ease(now);
+    crowd(gate, *now);
+    let before = turns(gate, now, 15, Duration::from_millis(20));
+    let mut answer_slowly = |count| {
+        let places: Vec<_> = (0..count).map(|_| gate.handle_sent(Kind::Uar, 1, false, *now)).collect();
+        *now += TIMEOUT / 2;
+        places.into_iter().for_each(|place| gate.handle_answer(place, Outcome::Success, *now));
+        gate.status(*now).limit
+    };
+    // The first such silence may be a pause.
+    assert_eq!([1, 2].map(&mut answer_slowly), [before, (before as f32 / 2.5).round() as u32]);
+}
+
+#[test]
+fn an_instance_that_hears_nothing_asks_for_room_ever_more_seldom() {
+    let now = &mut (Time::ZERO + Duration::from_secs(1));
+    let gate = &mut at_ease(now);
+    gate.handle_sent(Kind::Uar, 1, false, *now);
+    let allowed = gate.allowed();
+    assert!(!gate.poll_wishes(*now + allowed * 3 / 2).wants_room);
+    crowd(gate, *now);
+    let asks = (0..20).filter(|&step| gate.poll_wishes(*now + allowed * step + allowed / 2).wants_room);
+    assert_eq!(asks.collect::<Vec<_>>(), [1, 2, 4, 8, 16]);
+}

@@ -147,6 +147,13 @@ fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
         // One of them gets nothing but failures, and has no answer of its own to wait for.
         (90118, 10.0, Onset::Linked),
         (91546, 10.0, Onset::Linked),
+        // Its one thread always finds the other instance's request newer, or has just room for that.
+        (120_137, 5.0, Onset::Linked),
+        (121_225, 10.0, Onset::Linked),
+        // It has a short queue for each user, which fails a request many times in a row.
+        (121_647, 2.0, Onset::Warm),
+        // One server gets little of a shared database, and its sibling's retries would pile up there.
+        (121_245, 2.0, Onset::Cold),
     ];
     for (seed, times, onset) in cases {
         let storm = Kind::random(seed).storm(times, onset);
