@@ -21,6 +21,8 @@ const WITHIN_REACH: f32 = 1.5;
 /// A storm of twice the capacity offers only 1.25 times what is served, since each refusal saves three requests. This
 /// is halfway there.
 const LEVEL: f32 = 1.13;
+/// Requests a second. A queue that moves more slowly has stopped.
+const LEAST_RATE: f64 = 0.1;
 /// How many clients are looked at to find one to push out.
 const EVICTION_CHOICES: usize = 8;
 
@@ -261,7 +263,7 @@ impl Queue {
 
     /// Whether little more is offered than is served.
     #[inline]
-    fn is_level(&self) -> bool {
+    pub fn is_level(&self) -> bool {
         self.offered.iter().sum::<f32>() < LEVEL * self.served.iter().sum::<f32>() + SHORT_LANE
     }
 
@@ -297,8 +299,11 @@ impl Queue {
         }
     }
 
-    /// Lets no new request from this lane on wait beyond a time.
-    pub fn hasten(&mut self, from: Lane, latest: Time) {
+    /// Lets no new request from this lane on wait much longer. A slow server is left time to work a short lane down
+    /// until others may join it, or it would fall idle when the rest is refused.
+    pub fn hasten(&mut self, from: Lane, wait: Duration, now: Time) {
+        let short = self.rate(now).map_or(0.0, |rate| f64::from(SHORT_LANE - STORM_LANE / 2.0) / rate.max(LEAST_RATE));
+        let latest = now + wait.max(Duration::from_secs_f64(short));
         for (&(lane, _), flow) in &mut self.flows {
             let is_new = lane >= from.index() && !Lane::from_index(lane as u32).is_under_way();
             if !is_new || is_modest(flow.len() * self.turns[lane].len(), self.lengths[lane]) {

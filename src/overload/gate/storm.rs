@@ -107,7 +107,7 @@ impl Storm {
     fn prove(&mut self, queue: &mut Queue, now: Time) {
         if let Some(overflow) = self.overflow.as_mut().filter(|overflow| !overflow.is_proven) {
             overflow.is_proven = true;
-            queue.hasten(overflow.lane, now + STORM_WAIT);
+            queue.hasten(overflow.lane, STORM_WAIT, now);
         }
     }
 }

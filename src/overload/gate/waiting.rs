@@ -15,7 +15,7 @@ const QUEUED: f32 = 3.0;
 /// While the limit doubles, only the last moments say how fast the queue will move.
 const GROWING_WINDOW: Duration = Duration::from_millis(500);
 const GROWING_LATENCIES: u32 = 4;
-/// Outside a storm, a request is worth sending for as long as it has so many of the server's usual latencies left.
+/// While the server nearly keeps up, a request is worth sending as long as it has so many usual latencies left.
 const LAST_LATENCIES: u32 = 2;
 /// A few very slow requests can hold a young queue to a third of the server's usual rate. Less is a change.
 const MOST_RECOVERY: f32 = 2.0;
@@ -59,8 +59,9 @@ impl Gate {
         self.queue.count_offer(applicant.lane, now);
         let is_storm = self.storm.hurried_from(&self.queue, now).is_some_and(|lane| applicant.lane >= lane);
         // What is left of the timeout must still do for the server.
-        let needed = if self.storm.is_remembered() { timeout } else { LAST_LATENCIES * self.usual_latency() };
-        let mut longest = (deadline - now).saturating_sub(needed.min(self.allowed()).min(timeout / 4));
+        let keeps_up = !self.storm.is_remembered() && self.queue.is_level();
+        let needed = if keeps_up { self.allowed().min(LAST_LATENCIES * self.usual_latency()) } else { self.allowed() };
+        let mut longest = (deadline - now).saturating_sub(needed.min(timeout / 4));
         // One that has used up its time elsewhere says nothing of this queue if it is refused.
         let is_telling = 4 * (deadline - now) > timeout;
         let patience = match queue_wait {
@@ -141,10 +142,10 @@ impl Gate {
     }
 
     /// Whether the queue will go on moving as it has. A server that has paused, or cannot be written to, will be
-    /// back, or its queue will move. A limit that is still growing may not end a storm, but will serve priority traffic.
+    /// back, or its queue will move. A limit that is still rising may not end a storm, but will serve priority traffic.
     #[inline]
     fn can_predict(&self, is_protected: bool, now: Time) -> bool {
-        let may_grow = self.limit.is_growing() || is_protected && self.limit.may_rise();
+        let may_grow = self.limit.is_growing() || self.limit.may_rise();
         (self.storm.is_remembered() && !is_protected || self.is_saturated(may_grow, now))
             && (self.is_busy() || self.pacer.is_some())
             && self.pause(now).is_none_or(|pause| pause >= self.settings.timeout / 2)
