@@ -29,11 +29,16 @@ const MOST_LEEWAY: f32 = 0.18;
 /// Slowness is averaged over twice this many answers.
 const SLOWNESS_ANSWERS: f32 = 12.0;
 /// Where the server should have had room, answers may be this much slower and still teach its costs. With no more
-/// pending than the second they always do.
+/// pending than the second they do however slow they are, unless the server is passing requests over.
 const LENIENCE: f32 = 0.15;
 const ALONE: u32 = 2;
 /// A server that delivers less than this is mostly idle.
 const IDLE: f32 = 0.3;
+/// No heavy tail makes this many requests late for each answer.
+const MANY_LATE: f32 = 0.1;
+/// No queue that a limit is meant to leave has all of these: so many late requests for each answer, answers that take so
+/// many times their cost, and so many places for each request that is worked on.
+const SWAMPED: (f32, f32, f32) = (0.15, 4.0, 8.0);
 /// In a storm the queue is this share of what is delivered, and more for uneven costs, which are known less well.
 const STORM_QUEUE: f32 = 0.75;
 const VARIED_QUEUE: f32 = 0.6;
@@ -76,6 +81,8 @@ pub struct Gauge {
     pub best: f32,
     pub usual_latency: f32,
     pub strain: Strain,
+    /// Whether its late requests are often never answered.
+    pub drops: bool,
     /// Whether the costs were learnt while the server had room to spare.
     pub is_sure_of_costs: bool,
     /// The share of requests that fail whatever the load, and how many that rests on.
@@ -109,7 +116,8 @@ impl Gauge {
         self.slowness += (self.baseline.slowness(class, latency) - self.slowness) / SLOWNESS_ANSWERS;
         let is_suspect = was_unheard && self.strain != Strain::Calm;
         let sample = if is_suspect { self.baseline.credible(class, latency) } else { latency };
-        let cost = self.baseline.learn(class, sample, pending, is_at_ease || had_room && pending <= ALONE);
+        let teaches = is_at_ease || had_room && pending <= ALONE && !self.has_late_requests();
+        let cost = self.baseline.learn(class, sample, pending, teaches);
         self.round.count(class, latency, latency < UNSTRETCHED * cost);
         self.crowds += pending as f32;
         cost
@@ -242,10 +250,10 @@ impl Gauge {
     }
 
     /// Whether requests that are never answered take up so many places that the server mostly has no work. One that
-    /// has jammed delivers as little, but is slow.
+    /// has jammed delivers as little, but is slow or answers them in the end.
     pub fn is_clogged(&self) -> bool {
         let is_prompt = self.recent.mean_latency() < (2.0 * self.baseline.mean).max(PROMISE / 2.0);
-        self.recent.late > 0.0 && self.delivered() < IDLE && is_prompt
+        self.drops && self.recent.late > 0.0 && self.delivered() < IDLE && is_prompt
     }
 
     /// Whether the server has no idle thread, and a queue that shows.
@@ -256,6 +264,21 @@ impl Gauge {
     /// What even a server with one thread could be sent at once without delaying anyone much.
     pub fn harmless(&self) -> f32 {
         DELAY * self.baseline.promise() / self.baseline.slowest
+    }
+
+    /// Whether the server keeps many requests waiting while it serves newer ones.
+    pub fn starves(&self) -> bool {
+        !self.drops && self.recent.late > MANY_LATE * self.recent.answers
+    }
+
+    /// Whether it has jammed under this limit, although the newest requests are still answered soon.
+    pub fn is_swamped(&self, round: &Tally, places: u32) -> bool {
+        let (late, stretch, surplus) = SWAMPED;
+        self.strain != Strain::Calm
+            && !self.drops
+            && round.late > late * round.answers
+            && self.stretch() > stretch
+            && places as f32 > surplus * self.delivered()
     }
 
     pub fn has_late_requests(&self) -> bool {
@@ -291,9 +314,34 @@ mod tests {
     }
 
     #[test]
-    fn a_jammed_server_is_not_taken_for_an_idle_one_however_long_its_tail() {
-        let is_clogged = |latency| {
+    fn a_slow_answer_teaches_nothing_while_requests_are_passed_over() {
+        let cost_with = |late| {
             let (mut gauge, class) = (Gauge::default(), Class::new(Kind::Mar, true));
+            (gauge.recent.answers, gauge.recent.late) = (80.0, late);
+            let latencies = [0.001; 40].into_iter().chain([0.05; 100]);
+            latencies.map(|latency| gauge.count(class, latency, 1, true, false)).last().unwrap()
+        };
+        assert!(cost_with(0.0) > 0.02 && cost_with(8.0) < 0.002);
+    }
+
+    #[test]
+    fn only_a_server_that_is_slow_starves_requests_and_has_far_too_many_is_swamped() {
+        let is_swamped = |(latency, late, places)| {
+            let (mut gauge, class) =
+                (Gauge { strain: Strain::Outrun, ..Gauge::default() }, Class::new(Kind::Mar, true));
+            gauge.count(class, 0.01, 1, true, false);
+            (0..50).for_each(|_| gauge.recent.count(class, latency, false));
+            (gauge.recent.time, gauge.recent.late) = (1.0, late);
+            gauge.is_swamped(&gauge.recent, places)
+        };
+        let cases = [(0.1, 20.0, 10), (0.02, 20.0, 10), (0.1, 2.0, 10), (0.1, 20.0, 3)];
+        assert_eq!(cases.map(is_swamped), [true, false, false, false]);
+    }
+
+    #[test]
+    fn a_jammed_server_is_not_taken_for_an_idle_one_however_long_its_tail() {
+        let is_clogged = |(latency, drops)| {
+            let (mut gauge, class) = (Gauge { drops, ..Gauge::default() }, Class::new(Kind::Mar, true));
             for cost in [0.01, 0.01, 0.01, 0.01, 0.4].repeat(10) {
                 gauge.count(class, cost, 1, true, false);
             }
@@ -302,6 +350,6 @@ mod tests {
             (gauge.recent.time, gauge.recent.late) = (3.0, 2.0);
             gauge.is_clogged()
         };
-        assert_eq!([0.09, 0.45].map(is_clogged), [true, false]);
+        assert_eq!([(0.09, true), (0.45, true), (0.09, false)].map(is_clogged), [true, false, false]);
     }
 }

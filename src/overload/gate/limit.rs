@@ -20,8 +20,10 @@ use crate::time::Time;
 const ROOM: f32 = 0.93;
 /// Priority traffic may exceed the limit by this factor and one request, unless that gets requests failed or dropped.
 const RESERVE: f32 = 1.25;
-/// To priority traffic, a request that is not in progress takes only this share of a place.
+/// To priority traffic, a request that is not in progress takes only this share of a place, or the second if the server
+/// starves it.
 const STALE: f32 = 0.2;
+const STARVED: f32 = 0.5;
 /// A limit that has left the server idle rises by this factor.
 const DRY: f32 = 1.5;
 /// That overrules the curve only if the answers were read after so many times their cost, or else took this long. A
@@ -196,10 +198,12 @@ impl Limit {
     fn has_reserve(&self, places: &Places) -> bool {
         let (taken, limit) = (places.taken() as f32, self.places() as f32);
         let in_progress = places.in_progress() as f32;
+        let starves = self.gauge.starves();
+        let stale = if starves { STARVED } else { STALE } * (taken - in_progress);
         // Places that are withheld must not shut it out, nor requests that are late or probably dropped. But with
         // very many of those, priority traffic alone would keep the server jammed.
-        in_progress == 0.0
-            || in_progress + STALE * (taken - in_progress) < limit
+        in_progress == 0.0 && (!starves || stale < limit + 1.0)
+            || in_progress + stale < limit
             || if places.late().often_vanish() || self.withheld >= 0.5 || self.bound() == Bound::Failures {
                 // It has the first of the withheld places to come free.
                 taken + self.withheld / 2.0 <= limit - 0.75
@@ -313,7 +317,7 @@ impl Limit {
     }
 
     pub fn handle_tick(&mut self, places: &Places, strain: Strain, now: Time) {
-        self.gauge.strain = strain;
+        (self.gauge.strain, self.gauge.drops) = (strain, places.late().often_vanish());
         let passed = (now - std::mem::replace(&mut self.last_tick, now)).as_secs_f32().min(LONGEST_TICK);
         if places.late().drain().is_on() {
             // The server is not to blame for this silence.

@@ -74,7 +74,7 @@ impl Siblings {
         gates.fold(Siblings::default(), |all, gate| Siblings {
             pressure: all.pressure.max(gate.storm.pressure(now)),
             is_draining: all.is_draining || gate.is_draining(),
-            is_halted: all.is_halted || !gate.places.late().drain().admits(true),
+            is_halted: all.is_halted || gate.needs_silence(),
             backlog_served: all
                 .backlog_served
                 .max(gate.backlog.last_served(gate.is_draining() || gate.way.is_yielding(now))),
@@ -257,8 +257,9 @@ impl Gate {
             Pressure::Overflow | Pressure::Storm => Strain::Refusing,
         };
         // One that shared a jammed database would have late requests too. A sound server is not held up by a sick one.
-        self.makes_way = siblings.is_draining && (self.limit.has_late_requests() || self.places.late().places() > 0);
-        self.way.is_halted = self.makes_way && siblings.is_halted;
+        let may_share_jam = self.limit.has_late_requests() || self.places.late().places() > 0;
+        self.makes_way = siblings.is_draining && may_share_jam;
+        self.way.is_halted = may_share_jam && (siblings.is_halted || self.way.is_asked_for_silence(now));
         if self.makes_way && !self.is_draining() {
             self.way.handle_wish(now);
         }
@@ -280,6 +281,7 @@ impl Gate {
         Wishes {
             limit: self.limit.to_share(now),
             wants_room: self.way.poll_wish(now) || self.makes_way || self.is_draining() || self.is_starved(now),
+            wants_silence: self.needs_silence(),
             has_backlog: self.backlog.poll_news() && self.way.is_yielding(now),
             is_in_storm: self.storm.pressure(now) == Pressure::Storm,
         }
@@ -296,6 +298,9 @@ impl Gate {
         }
         if wishes.wants_room {
             self.way.handle_wish(now);
+        }
+        if wishes.wants_silence {
+            self.way.handle_wish_for_silence(now);
         }
     }
 
@@ -328,6 +333,10 @@ impl Gate {
 
     fn is_draining(&self) -> bool {
         self.places.late().drain().is_on()
+    }
+
+    fn needs_silence(&self) -> bool {
+        !self.places.late().drain().admits(true)
     }
 
     /// The latency beyond which an answer is late.

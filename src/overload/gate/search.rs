@@ -146,8 +146,8 @@ impl Search {
         }
     }
 
-    /// Cuts the limit at once, since a server that has jammed gives too few answers to end a stint. The answer that shows
-    /// it took `latency`, and counts only if its request was sent after the last such cut.
+    /// Cuts the limit at once, since a server that has jammed gives too few answers to end a stint. The sign of that
+    /// took `latency` to come, and counts only if it began after the last such cut.
     pub fn brake(&mut self, latency: Duration, now: Time) {
         if now - self.braked > latency && !matches!(self.phase, Phase::Following { .. }) {
             self.size = (self.places as f32 / BRAKE).round().max(1.0);
@@ -165,6 +165,9 @@ impl Search {
     pub fn handle_round(&mut self, gauge: &mut Gauge, round: &Round, usage: Usage, reached: Option<f32>, now: Time) {
         if let Some(size) = reached.map(|used| UNUSED * used).filter(|&size| size < self.size) {
             self.cut_to(size, gauge, round);
+        }
+        if self.places as f32 > INITIAL && gauge.is_swamped(&round.tally, self.places) {
+            self.brake(Duration::from_secs_f32(gauge.period()), now);
         }
         if self.is_settling {
             let waited = (now - self.switched).as_secs_f32();

@@ -65,6 +65,8 @@ pub struct Wishes {
     pub limit: Option<u32>,
     /// Their requests may be what starves its own in the server, or gets a priority request failed or dropped.
     pub wants_room: bool,
+    /// It sends nothing, to prove that requests were dropped. Their priority traffic could still keep the server from those.
+    pub wants_silence: bool,
     /// It makes way, but the server has just answered a request that it sent before.
     pub has_backlog: bool,
     /// What waits for the server at the others is then no burst either.

@@ -74,6 +74,22 @@ fn priority_traffic_makes_way_only_for_the_last_part_of_a_drain() {
 }
 
 #[test]
+fn only_an_instance_with_late_requests_keeps_silent_for_another_and_only_briefly() {
+    let admits_priority = |(has_late, millis)| {
+        let now = &mut (Time::ZERO + Duration::from_secs(1));
+        let gate = &mut at_ease(now);
+        if has_late {
+            starve_one(gate, now);
+        }
+        gate.handle_wishes(Wishes { wants_room: true, wants_silence: true, ..Wishes::default() }, *now);
+        *now += Duration::from_millis(millis);
+        gate.handle_tick(Siblings::default(), *now, drop);
+        gate.admits(true, *now)
+    };
+    assert_eq!([(false, 0), (true, 0), (true, 30)].map(admits_priority), [true, false, true]);
+}
+
+#[test]
 fn a_relay_that_is_slow_to_read_its_answers_does_not_take_the_server_for_full() {
     let now = &mut (Time::ZERO + Duration::from_secs(1));
     let gate = &mut at_ease(now);

@@ -18,8 +18,10 @@ pub struct Way {
     level_until: Time,
     level: Option<u32>,
     has_lost: bool,
-    /// For the last part of a sibling's drain. Priority traffic alone can keep a jammed database from its late requests.
+    /// For the last part of a sibling's drain, or another instance's. Priority traffic alone can keep a jammed server or
+    /// database from its late requests.
     pub is_halted: bool,
+    silence_until: Time,
 }
 
 impl Way {
@@ -66,5 +68,13 @@ impl Way {
 
     pub fn handle_wish(&mut self, now: Time) {
         self.yields_until = now + YIELDING;
+    }
+
+    pub fn is_asked_for_silence(&self, now: Time) -> bool {
+        now < self.silence_until
+    }
+
+    pub fn handle_wish_for_silence(&mut self, now: Time) {
+        self.silence_until = now + YIELDING;
     }
 }

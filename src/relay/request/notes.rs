@@ -26,6 +26,8 @@ const ROOM: u8 = 4;
 const BACKLOG: u8 = 5;
 /// The name of a server for which requests have long been refused.
 const STORM: u8 = 6;
+/// The name of a server whose silence is to prove that it has dropped requests.
+const SILENCE: u8 = 7;
 const EMERGENCY: u8 = u8::MAX;
 /// Longer identities are not passed on, and a watchdog stays below the least `max_message`, which is 4 KiB.
 const MAX_IDENTITY: usize = 256;
@@ -68,7 +70,12 @@ pub fn exchange_wishes(turn: &Turn, peers: &mut Peers, out: &mut Vec<u8>) {
         if let Some(places) = wishes.limit {
             Writer::new(out).bytes(avp::PROXY_STATE, [&[LIMIT][..], &places.to_be_bytes(), name].concat());
         }
-        let news = [(ROOM, wishes.wants_room), (BACKLOG, wishes.has_backlog), (STORM, wishes.is_in_storm)];
+        let news = [
+            (ROOM, wishes.wants_room),
+            (BACKLOG, wishes.has_backlog),
+            (STORM, wishes.is_in_storm),
+            (SILENCE, wishes.wants_silence),
+        ];
         for (kind, _) in news.into_iter().filter(|note| note.1) {
             Writer::new(out).bytes(avp::PROXY_STATE, [&[kind], name].concat());
         }
@@ -111,6 +118,7 @@ pub fn read(turn: &Turn, peer: &Peer, message: &[u8]) {
             [ROOM, name @ ..] => wish(name, &|wishes| wishes.wants_room = true),
             [BACKLOG, name @ ..] => wish(name, &|wishes| wishes.has_backlog = true),
             [STORM, name @ ..] => wish(name, &|wishes| wishes.is_in_storm = true),
+            [SILENCE, name @ ..] => wish(name, &|wishes| wishes.wants_silence = true),
             _ => {}
         }
     }

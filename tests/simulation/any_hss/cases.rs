@@ -161,6 +161,18 @@ fn awkward_kinds_keep_their_capacity_and_their_priority_traffic() {
     }
 }
 
+/// It serves the newest request first, and slows down under the others. Once it has jammed, the priority traffic of two
+/// instances is more than it can do.
+#[test]
+fn linked_instances_let_a_jammed_server_catch_up() {
+    let mut kind = Kind::random(120_844);
+    for _ in 0..16 {
+        let storm = kind.storm(10.0, Onset::Linked);
+        assert!(storm.goodput > 0.5 && storm.priority_failures == 0, "seed {}: {storm:?}", kind.seed);
+        kind.seed += 1;
+    }
+}
+
 /// Each drop costs these servers' requests a large part of their timeout.
 #[test]
 fn slow_servers_that_drop_requests_lose_no_priority_traffic() {
