@@ -36,9 +36,6 @@ const ALONE: u32 = 2;
 const IDLE: f32 = 0.3;
 /// No heavy tail makes this many requests late for each answer.
 const MANY_LATE: f32 = 0.1;
-/// No queue that a limit is meant to leave has all of these: so many late requests for each answer, answers that take so
-/// many times their cost, and so many places for each request that is worked on.
-const SWAMPED: (f32, f32, f32) = (0.15, 4.0, 8.0);
 /// In a storm the queue is this share of what is delivered, and more for uneven costs, which are known less well.
 const STORM_QUEUE: f32 = 0.75;
 const VARIED_QUEUE: f32 = 0.6;
@@ -81,7 +78,7 @@ pub struct Gauge {
     pub best: f32,
     pub usual_latency: f32,
     pub strain: Strain,
-    /// Whether its late requests are often never answered.
+    /// Whether its late requests are often never answered, as of the last tick.
     pub drops: bool,
     /// Whether the costs were learnt while the server had room to spare.
     pub is_sure_of_costs: bool,
@@ -271,16 +268,6 @@ impl Gauge {
         !self.drops && self.recent.late > MANY_LATE * self.recent.answers
     }
 
-    /// Whether it has jammed under this limit, although the newest requests are still answered soon.
-    pub fn is_swamped(&self, round: &Tally, places: u32) -> bool {
-        let (late, stretch, surplus) = SWAMPED;
-        self.strain != Strain::Calm
-            && !self.drops
-            && round.late > late * round.answers
-            && self.stretch() > stretch
-            && places as f32 > surplus * self.delivered()
-    }
-
     pub fn has_late_requests(&self) -> bool {
         self.recent.late > 0.015 * self.recent.answers
     }
@@ -322,20 +309,6 @@ mod tests {
             latencies.map(|latency| gauge.count(class, latency, 1, true, false)).last().unwrap()
         };
         assert!(cost_with(0.0) > 0.02 && cost_with(8.0) < 0.002);
-    }
-
-    #[test]
-    fn only_a_server_that_is_slow_starves_requests_and_has_far_too_many_is_swamped() {
-        let is_swamped = |(latency, late, places)| {
-            let (mut gauge, class) =
-                (Gauge { strain: Strain::Outrun, ..Gauge::default() }, Class::new(Kind::Mar, true));
-            gauge.count(class, 0.01, 1, true, false);
-            (0..50).for_each(|_| gauge.recent.count(class, latency, false));
-            (gauge.recent.time, gauge.recent.late) = (1.0, late);
-            gauge.is_swamped(&gauge.recent, places)
-        };
-        let cases = [(0.1, 20.0, 10), (0.02, 20.0, 10), (0.1, 2.0, 10), (0.1, 20.0, 3)];
-        assert_eq!(cases.map(is_swamped), [true, false, false, false]);
     }
 
     #[test]

@@ -31,7 +31,7 @@ const DRY: f32 = 1.5;
 const READ_LATE: f32 = 4.0;
 const BATCH: f32 = 0.005;
 /// A server with more late requests than this for each answer does not merely have a short queue.
-const JAMMED: f32 = 1.5;
+const BURIED: f32 = 1.5;
 /// Nor does one that fails this many.
 const HOPELESS: f32 = 2.0;
 /// A request that stays late counts this much again, for each latency at which it became so.
@@ -104,8 +104,8 @@ impl Limit {
     }
 
     #[inline]
-    pub fn overflows(&self, places: &Places) -> bool {
-        self.gauge.overflows(places.late().often_vanish())
+    pub fn overflows(&self) -> bool {
+        self.gauge.overflows(self.gauge.drops)
     }
 
     /// Whether so many pending are clearly more than the server usually works on.
@@ -117,8 +117,8 @@ impl Limit {
         self.gauge.has_late_requests()
     }
 
-    pub fn is_jammed(&self) -> bool {
-        self.gauge.recent.late > JAMMED * self.gauge.recent.answers
+    pub fn seems_buried(&self) -> bool {
+        self.gauge.recent.late > BURIED * self.gauge.recent.answers
     }
 
     pub fn mostly_fails(&self) -> bool {
@@ -174,7 +174,7 @@ impl Limit {
     /// Whether a request that has waited may go now. Only a server whose queue has lately overflowed is paced.
     #[inline]
     pub fn is_due(&mut self, places: &Places, now: Time) -> bool {
-        if self.overflows(places) {
+        if self.overflows() {
             self.paced_until = now + PACED;
         }
         // A server that has nothing may be much quicker than the latency that set the pace.

@@ -9,6 +9,7 @@ mod curve;
 mod demand;
 mod drain;
 mod gauge;
+mod jam;
 mod late;
 mod limit;
 mod pace;
@@ -53,8 +54,6 @@ use crate::wire::Kind;
 const BETWEEN_PAUSES: u32 = 16;
 /// Time enough for the priority requests that were dropped together to be sent one by one.
 const LEVEL_LATENCIES: u32 = 2;
-/// A server that takes this share of the timeout over requests in their turn has jammed.
-const JAM: f32 = 0.3;
 
 /// What the servers of a pool must know of each other.
 #[derive(Clone, Copy, Debug, Default)]
@@ -195,7 +194,7 @@ impl Gate {
             self.backlog.handle_answer(now);
         }
         if !self.is_idle() || self.storm.is_remembered() {
-            self.review_latency(&place, now);
+            self.brake_if_slow(&place, now);
         }
         self.places.handle_answer(&place, now);
         self.limit.handle_answer(&place, outcome, &self.blame, self.places.sat_through_pause(&place), now);
@@ -207,11 +206,7 @@ impl Gate {
     /// For the answer to a request that was released.
     pub fn handle_late_answer(&mut self, kind: Kind, now: Time) {
         self.backlog.handle_answer(now);
-        let timeout = self.settings.timeout;
-        // A longer silence is a pause.
-        if self.is_pressed(now) && self.places.is_stuck_on(kind) && self.places.unanswered_for(now) < timeout {
-            self.limit.handle_jam(timeout / 2, now);
-        }
+        self.brake_if_stuck(kind, now);
         self.places.handle_late_answer(kind, now);
     }
 
@@ -233,7 +228,7 @@ impl Gate {
             self.limit.handle_overtaken(self.places.late().vanishing());
             if place.is_protected && place.tries > 1 {
                 self.way.handle_loss();
-                if self.settings.adaptive && self.limit.overflows(&self.places) {
+                if self.settings.adaptive && self.limit.overflows() {
                     self.way.hold_level(LEVEL_LATENCIES * self.usual_latency(), now);
                 }
             }
@@ -263,7 +258,7 @@ impl Gate {
         if self.makes_way && !self.is_draining() {
             self.way.handle_wish(now);
         }
-        if self.limit.is_jammed() {
+        if self.limit.seems_buried() {
             self.places.doubt_drops(self.limit.signs_of_room().longest, now);
         }
         let is_certain = !(self.settings.adaptive && self.is_pressed(now));
@@ -312,15 +307,6 @@ impl Gate {
             _ if self.is_idle() => Time::NEVER,
             Some(_) => paced.min(now + Pacer::TICK),
             None => paced,
-        }
-    }
-
-    #[inline(never)]
-    fn review_latency(&mut self, place: &Place, now: Time) {
-        let latency = now - place.sent;
-        let was_in_turn = || !self.places.has_passed_over(place) && !self.places.sat_through_pause(place);
-        if latency.as_secs_f32() > JAM * self.settings.timeout.as_secs_f32() && was_in_turn() && self.is_pressed(now) {
-            self.limit.handle_jam(latency, now);
         }
     }
 

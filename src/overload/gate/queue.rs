@@ -200,16 +200,15 @@ impl Queue {
         self.formed += pause;
     }
 
-    /// Whether the applicant would wait longer than `patience`, going by how fast its lane has been moving.
+    /// Whether the applicant would wait longer than so many seconds, going by how fast its lane has been moving.
     /// A client over its fair share has the longest line of its own, and so reaches this point first. One with a
     /// much shorter line than the others never does.
     #[inline]
-    pub fn is_too_slow(&self, applicant: Applicant, patience: Duration, is_sure: bool, now: Time) -> bool {
+    pub fn is_too_slow(&self, applicant: Applicant, seconds: f32, is_sure: bool, now: Time) -> bool {
         let (lane, place) = (applicant.lane.index(), self.place_in_lane(applicant));
         let length = place.min(self.lengths[lane] as usize + 1);
         let least = if is_sure { STORM_LANE } else { SHORT_LANE };
-        !is_modest(place, self.lengths[lane])
-            && length as f32 > least.max(self.lane_rate(lane, is_sure, now) * patience.as_secs_f32())
+        !is_modest(place, self.lengths[lane]) && length as f32 > least.max(self.lane_rate(lane, is_sure, now) * seconds)
     }
 
     /// What the more important lanes have left to this one.

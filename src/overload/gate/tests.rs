@@ -26,10 +26,12 @@ fn at_ease(now: &mut Time) -> Gate {
     gate
 }
 
+fn applicant() -> Applicant {
+    Applicant { lane: Lane::new(10, Stage::New), client: 0, bytes: 300, is_patient: false, is_protected: false }
+}
+
 fn crowd(gate: &mut Gate, now: Time) {
-    let applicant =
-        Applicant { lane: Lane::new(10, Stage::New), client: 0, bytes: 300, is_patient: false, is_protected: false };
-    assert!((0..30_000).all(|key| gate.enqueue(applicant, now + TIMEOUT, now, || key, drop)));
+    assert!((0..30_000).all(|key| gate.enqueue(applicant(), now + TIMEOUT, now, || key, drop)));
 }
 
 fn serve_one(gate: &mut Gate, now: &mut Time) {
@@ -137,4 +139,26 @@ fn an_instance_that_hears_nothing_asks_for_room_ever_more_seldom() {
     crowd(gate, *now);
     let asks = (0..20).filter(|&step| gate.poll_wishes(*now + allowed * step + allowed / 2).wants_room);
     assert_eq!(asks.collect::<Vec<_>>(), [1, 2, 4, 8, 16]);
+}
+
+#[test]
+fn a_queue_that_max_rate_holds_back_is_not_expected_to_speed_up() {
+    let longest_queue = |max_rate| {
+        let now = &mut (Time::ZERO + Duration::from_secs(1));
+        let gate = &mut at_ease(now);
+        gate.configure(Settings { max_rate: Some(max_rate), ..gate.settings });
+        // Half as many again come as may go, to a server that could do far more.
+        for key in 0.. {
+            if !gate.enqueue(applicant(), *now + TIMEOUT, *now, || key, drop) {
+                break;
+            }
+            *now += Duration::from_secs(2) / (3 * max_rate);
+            while gate.poll_ready(|_| false, *now).is_some() {
+                serve_one(gate, now);
+            }
+        }
+        gate.status(*now).queued as f32 / max_rate as f32
+    };
+    let seconds = [100, 300].map(longest_queue);
+    assert!(seconds.iter().all(|seconds| (3.0..5.0).contains(seconds)), "{seconds:?}");
 }

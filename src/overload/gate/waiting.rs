@@ -73,8 +73,9 @@ impl Gate {
             longest = longest.min((2 * patience).max(self.usual_latency() * 16));
         }
         let is_sure = is_storm || queue_wait.is_some();
-        let bearable = if is_sure { patience.min(longest) } else { longest.mul_f32(1.0 + self.recovery(now)) };
-        if self.can_predict(applicant.is_protected, now) && self.queue.is_too_slow(applicant, bearable, is_sure, now) {
+        let bearable = || patience.min(longest).as_secs_f32() * (1.0 + self.recovery(is_storm, now));
+        if self.can_predict(applicant.is_protected, now) && self.queue.is_too_slow(applicant, bearable(), is_sure, now)
+        {
             if is_telling {
                 self.storm.handle_overflow(applicant.lane, &mut self.queue, now);
             }
@@ -118,7 +119,7 @@ impl Gate {
             is_sure,
             // In another queue its `queue_wait` would start anew.
             may_reroute: !is_sure && self.settings.queue_wait.is_none(),
-            recovery: if is_sure || self.settings.queue_wait.is_some() { 0.0 } else { self.recovery(now) },
+            recovery: self.recovery(is_sure, now),
         };
         if let Some(lane) = self.queue.expire(foresight, now, dismiss) {
             self.storm.handle_overflow(lane, &mut self.queue, now);
@@ -127,8 +128,12 @@ impl Gate {
     }
 
     /// The share by which the server has lately been faster than the queue has moved. A queue often forms because of a
-    /// slow spell, and then knows nothing else.
-    fn recovery(&self, now: Time) -> f32 {
+    /// slow spell, and then knows nothing else. A wait that is meant to be short does not count on that.
+    #[inline]
+    fn recovery(&self, is_storm: bool, now: Time) -> f32 {
+        if is_storm || self.settings.queue_wait.is_some() {
+            return 0.0;
+        }
         let usual = self.limit.rate().min(self.settings.max_rate.map_or(f32::INFINITY, |most| most as f32));
         let gain = |rate: f64| usual / (rate as f32).max(f32::MIN_POSITIVE) - 1.0;
         self.queue.rate(now).map_or(0.0, |rate| gain(rate).clamp(0.0, MOST_RECOVERY))
