@@ -1,5 +1,6 @@
 //! When and where a priority request is sent again.
 
+use diagate::internals::routing::Balance;
 use diagate::internals::wire::codes::{avp, command, result};
 use diagate::internals::wire::{Header, Writer};
 
@@ -85,4 +86,66 @@ fn its_tries_outlast_a_bad_moment_for_its_user() {
 fn the_server_has_the_last_word_if_all_its_tries_fail() {
     assert_eq!(through_failures(result::UNABLE_TO_COMPLY, 9.0), (result::UNABLE_TO_COMPLY, 8));
     assert_eq!(through_failures(result::TOO_BUSY, 9.0), (result::TOO_BUSY, 64));
+}
+
+/// An emergency request that only a failover may move has got 3004 from hss1 until it is made to wait for its next try.
+fn resting() -> Scene {
+    let mut settings = rig::settings();
+    settings.pools[0].balance = Balance::Identity;
+    let mut scene = Scene::new(settings);
+    scene.request("cscf", command::USER_AUTHORIZATION, |avps| {
+        emergency(avps.bytes(avp::PUBLIC_IDENTITY, "sip:ann@ims.example.org"));
+    });
+    for _ in 0..32 {
+        scene.wait(0.02);
+        let tries = scene.take("hss1");
+        assert_eq!(tries.len(), 1);
+        scene.answer("hss1", &tries[0], result::TOO_BUSY, plain);
+    }
+    assert!(scene.take("hss1").is_empty() && scene.take("cscf").is_empty());
+    scene
+}
+
+fn lose(scene: &mut Scene, name: &str) {
+    scene.peer(name).is_frozen = true;
+    scene.hang_up(name);
+}
+
+/// The servers that get it from now on, and the answers that its client does.
+fn ending(scene: &mut Scene) -> (Vec<String>, Vec<u32>) {
+    let mut reached = Vec::new();
+    for _ in 0..60 {
+        scene.wait(0.1);
+        reached.extend(scene.succeed(|_, _| {}));
+    }
+    (
+        reached,
+        scene
+            .take("cscf")
+            .iter()
+            .filter(|message| !Header::of(message).is_request())
+            .map(|answer| code(answer))
+            .collect(),
+    )
+}
+
+#[test]
+fn between_its_tries_it_outlives_the_loss_of_its_server() {
+    let remove = |scene: &mut Scene| scene.reload(|settings| _ = settings.pools[0].servers.remove(0));
+    for mishap in [remove, |scene: &mut Scene| lose(scene, "hss1")] {
+        let scene = &mut resting();
+        mishap(scene);
+        assert_eq!(ending(scene), (vec!["hss2".into()], vec![result::SUCCESS]));
+    }
+}
+
+#[test]
+fn between_its_tries_it_is_still_owed_an_answer() {
+    let scene = &mut resting();
+    ["hss1", "hss2"].into_iter().for_each(|name| lose(scene, name));
+    assert_eq!(ending(scene), (vec![], vec![result::UNABLE_TO_DELIVER]));
+
+    let scene = &mut resting();
+    scene.shut_down();
+    assert_eq!(ending(scene), (vec!["hss1".into()], vec![result::SUCCESS]));
 }

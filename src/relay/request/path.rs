@@ -139,7 +139,8 @@ impl Requests {
             let request = &mut held.request();
             if self.store.is_beaten(&held.ticket) {
                 self.store.finish(&held.ticket, false);
-            } else if peers.servers.get(retry.from).is_none() {
+            } else if peers.servers.get(retry.from).and_then(|server| server.open(&peers.connections)).is_none() {
+                // Its server has gone, so it may fail over, even where overload would not move it.
                 self.attempt_or_refuse(turn, peers, request);
             } else if let Err(refusal) = self.retry(turn, peers, request, retry) {
                 self.refuse(turn, peers, request, refusal);
