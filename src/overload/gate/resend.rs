@@ -53,12 +53,13 @@ impl Gate {
     /// Whether a request that failed may well succeed if it is sent again. `is_under_way`: the server has served its user.
     pub fn blames_load(&self, place: &Place, is_under_way: bool, now: Time) -> bool {
         let is_unusual = self.limit.failing() < RARE || self.limit.bound() == Bound::Failures;
-        let is_worth_it = |is_unusual: bool| is_unusual && !self.blame.is_on_requests() || Blame::is_sample(place);
+        let is_worth_it = is_unusual && !self.blame.is_on_requests() || Blame::is_sample(place);
+        let is_vital = is_under_way || place.is_protected && !self.blame.is_on_requests();
         match self.is_pressed(now) {
             // However few are pending, another relay may have filled the server.
-            true if place.is_protected && !self.blame.is_on_requests() => true,
-            true => is_under_way || place.was_crowded() && is_worth_it(is_unusual),
-            false => self.met_passing_crowd(place, now) && (is_under_way || is_worth_it(true)),
+            true if is_vital => true,
+            false if !self.settings.adaptive => false,
+            _ => place.was_crowded() && (is_under_way || is_worth_it),
         }
     }
 
