@@ -17,6 +17,10 @@ const MOST_FALL: f32 = 5.0;
 /// The error of costs that were learnt at ease, and of those that were not, beside what chance explains.
 const SURE: f32 = 0.06;
 const UNSURE: f32 = 0.3;
+/// A server that kept up with its load was not full, so costs that were learnt at ease include little waiting. They are
+/// trusted most while the load may still fit, since a limit that is too low would then lose requests.
+const TRUST: f32 = 2.0;
+const CALM_TRUST: f32 = 6.0;
 /// What a failed request counts against a limit, in answers. It is sent again at little cost, but where many fail,
 /// registrations are lost half done. So the square of their share counts too.
 const FAILED: f32 = 0.4;
@@ -87,8 +91,13 @@ impl Advice {
     /// would last.
     pub fn new(curve: &Curve, gauge: &Gauge, size: f32, tries_higher: bool, stint: f32) -> Advice {
         let (baseline, samples) = (&gauge.baseline, curve.samples(gauge));
-        let doubt = baseline.doubt().powi(2) + if gauge.is_sure_of_costs { SURE.powi(2) } else { UNSURE.powi(2) };
-        let costs = Costs { crowd: notch(baseline.crowd), doubt, stretch: gauge.stretch() };
+        let (error, trust) = match gauge.strain {
+            _ if !gauge.is_sure_of_costs => (UNSURE, 0.0),
+            Strain::Calm => (SURE, CALM_TRUST),
+            Strain::Outrun | Strain::Refusing => (SURE, TRUST),
+        };
+        let doubt = baseline.doubt().powi(2) + error.powi(2);
+        let costs = Costs { crowd: notch(baseline.crowd), doubt, trust, stretch: gauge.stretch() };
         let fits = shapes::fit(&samples, notch(size), costs);
         let care = if gauge.strain == Strain::Calm { CALM } else { 1.0 };
         let delays = fits.iter().map(|fit| care * baseline.cost_over_promise((-fit.excess).exp())).collect();

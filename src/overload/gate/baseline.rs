@@ -49,13 +49,15 @@ struct Cost {
     /// The same of the logarithms.
     log: f32,
     log_variance: f32,
+    /// The mean number that were pending.
+    crowd: f32,
     /// Which of the server's answers was the last of this class.
     last_seen: u64,
 }
 
 impl Cost {
     #[inline]
-    fn add(&mut self, latency: f32) {
+    fn add(&mut self, latency: f32, pending: u32) {
         let most = if self.weight < FEW { latency } else { 3.0 * self.mean + OUTLIER * self.variance().sqrt() };
         self.weight = (self.weight + 1.0).min(MEMORY);
         let (share, difference) = (self.weight.recip(), latency.min(most) - self.mean);
@@ -63,6 +65,7 @@ impl Cost {
         self.log += share * off;
         self.log_variance = (1.0 - share) * (self.log_variance + share * off * off);
         self.mean += share * difference;
+        self.crowd += share * (pending as f32 - self.crowd);
         self.variance = (1.0 - share) * (self.variance + share * difference * difference);
     }
 
@@ -162,6 +165,13 @@ impl Baseline {
         self.costs[class.index()].weight >= ANYHOW
     }
 
+    /// Whether an answer with so many pending is as good a sample as the few that the class has.
+    #[inline]
+    pub fn lacks(&self, class: Class, pending: u32) -> bool {
+        let cost = &self.costs[class.index()];
+        cost.weight < f32::from(FIRST) && pending as f32 <= cost.crowd
+    }
+
     /// Whether costs no longer follow the crowd.
     pub fn is_settled(&self) -> bool {
         self.sent.iter().map(|&count| u32::from(count)).sum::<u32>() >= 4 * u32::from(FIRST)
@@ -197,7 +207,7 @@ impl Baseline {
         self.answers += 1;
         cost.last_seen = self.answers;
         if had_room || cost.weight < ANYHOW {
-            cost.add(latency);
+            cost.add(latency, pending);
             self.samples = (self.samples + 1.0).min(2.0 * MEMORY);
             self.crowd += (pending as f32 - self.crowd) / self.samples;
         }

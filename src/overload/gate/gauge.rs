@@ -113,7 +113,9 @@ impl Gauge {
         self.slowness += (self.baseline.slowness(class, latency) - self.slowness) / SLOWNESS_ANSWERS;
         let is_suspect = was_unheard && self.strain != Strain::Calm;
         let sample = if is_suspect { self.baseline.credible(class, latency) } else { latency };
-        let teaches = is_at_ease || had_room && pending <= ALONE && !self.has_late_requests();
+        // A cost that rests on two answers which were quick by chance would make all others seem slow, for good.
+        let is_needed = || self.strain != Strain::Refusing && self.baseline.lacks(class, pending);
+        let teaches = is_at_ease || (had_room && pending <= ALONE || is_needed()) && !self.has_late_requests();
         let cost = self.baseline.learn(class, sample, pending, teaches);
         self.round.count(class, latency, latency < UNSTRETCHED * cost);
         self.crowds += pending as f32;
@@ -298,6 +300,18 @@ mod tests {
             gauge.count(class, 2.0, 2, true, true)
         };
         assert!(cost_under(Strain::Outrun) < 0.06 && cost_under(Strain::Calm) > 0.4);
+    }
+
+    #[test]
+    fn two_answers_that_were_quick_by_chance_do_not_fix_a_cost() {
+        let cost_with = |pending| {
+            let (mut gauge, class) = (Gauge::default(), Class::new(Kind::Mar, true));
+            gauge.count(class, 0.002, 6, false, false);
+            gauge.count(class, 0.002, 6, false, false);
+            gauge.slowness = 1.0;
+            (0..20).map(|_| gauge.count(class, 0.03, pending, false, false)).last().unwrap()
+        };
+        assert!(cost_with(6) > 0.02 && cost_with(12) < 0.003);
     }
 
     #[test]

@@ -17,6 +17,8 @@ const WILD_SHARE: f32 = 0.12;
 const WILD: f32 = 1.1;
 /// No answer comes sooner than its cost. A fit whose costs exceed the latencies by this logarithm is unlikely.
 const TOO_DEAR: f32 = 0.4;
+/// Even a server that keeps up has so many requests waiting, if it has few threads.
+const FEW_WAITING: f32 = 3.0;
 /// No shape is exact, so misfit is judged by Student's distribution, with so many degrees of freedom.
 const FREEDOM: i32 = 6;
 /// A fit that is less likely than this share of the best is dropped.
@@ -99,15 +101,18 @@ pub struct Costs {
     pub crowd: i32,
     /// Their relative variance.
     pub doubt: f32,
+    /// A fit by which only a share of that crowd was being worked on is less likely by this power of the share.
+    pub trust: f32,
     /// How many times as long the latest answers took.
     pub stretch: f32,
 }
 
 /// The weights add up to 1.
 pub fn fit(samples: &[Sample], limit: i32, costs: Costs) -> Vec<Fit> {
-    let (Costs { crowd, doubt, .. }, least_excess) = (costs, -costs.stretch.ln());
+    let (Costs { crowd, doubt, trust, .. }, least_excess) = (costs, -costs.stretch.ln());
     let precision: f32 = samples.iter().map(|sample| sample.precision).sum();
     let (tame, wild) = (doubt + precision.recip(), WILD * WILD + precision.recip());
+    let of_crowd = |working: f32| ((working.exp() + FEW_WAITING) / (crowd as f32 * NOTCH).exp()).min(1.0).powf(trust);
     let mut fits = Vec::with_capacity(KINDS.len() * SPAN as usize / 2);
     for (shape, (.., share)) in SHAPES.iter().zip(KINDS) {
         for knee in ((limit - SPAN / 2).max(LEAST_KNEE)..limit + SPAN / 2).step_by(2) {
@@ -120,6 +125,7 @@ pub fn fit(samples: &[Sample], limit: i32, costs: Costs) -> Vec<Fit> {
             let of_costs = (1.0 - WILD_SHARE) * (1.0 + bias / tame / 16.0).powi(-8) / tame.sqrt()
                 + WILD_SHARE / (1.0 + bias / wild) / wild.sqrt();
             let of_costs = of_costs * (1.0 + ((least_excess - excess).max(0.0) / TOO_DEAR).powi(2)).powi(-3);
+            let of_costs = of_costs * of_crowd(fit.working(crowd));
             let of_knee = (1.0 + ((knee - limit).max(0) as f32 / FAR_KNEE).powi(2)).recip();
             let of_samples = (1.0 + misfit / FREEDOM as f32).sqrt().powi(-FREEDOM - samples.len() as i32);
             fits.push(Fit { excess, weight: (share * of_costs * of_knee * of_samples).max(f32::MIN_POSITIVE), ..fit });
@@ -141,7 +147,7 @@ mod tests {
         let sample =
             |&(size, delivered): &(f32, f32)| Sample { notch: notch(size), delivered: delivered.ln(), precision: 1e3 };
         let (samples, last) = (points.iter().map(sample).collect::<Vec<_>>(), notch(points[points.len() - 1].0));
-        let fits = fit(&samples, last, Costs { crowd: notch(2.0), doubt: 0.01, stretch });
+        let fits = fit(&samples, last, Costs { crowd: notch(2.0), doubt: 0.01, trust: 0.0, stretch });
         let mean = |of: &dyn Fn(&Fit) -> f32| fits.iter().map(|fit| fit.weight * of(fit)).sum::<f32>().exp();
         (mean(&|fit| fit.working(notch(48.0)) - fit.working(last)), mean(&|fit| fit.excess))
     }
@@ -156,6 +162,20 @@ mod tests {
             (0.95..1.05).contains(&one_queue) && by_user > 1.08 && crowded < 0.8,
             "{one_queue} {by_user} {crowded}"
         );
+    }
+
+    #[test]
+    fn trusted_costs_keep_a_few_noisy_points_from_shrinking_the_server() {
+        let samples = [(60.0, 57.0), (80.0, 58.0f32)].map(|(size, delivered)| Sample {
+            notch: notch(size),
+            delivered: delivered.ln(),
+            precision: 100.0,
+        });
+        let threads = |trust| {
+            let fits = fit(&samples, notch(80.0), Costs { crowd: notch(60.0), doubt: 0.01, trust, stretch: 1.4 });
+            fits.iter().map(|fit| fit.weight * fit.working(notch(80.0))).sum::<f32>().exp()
+        };
+        assert!(threads(0.0) < 25.0 && threads(6.0) > 45.0, "{} {}", threads(0.0), threads(6.0));
     }
 
     #[test]

@@ -197,10 +197,22 @@ fn refusals_come_at_once_in_a_mild_storm() {
 /// Kinds that easily seem full, since their latency is mostly the wait for the next batch of answers.
 #[test]
 fn nothing_is_refused_while_the_server_has_idle_threads() {
-    // A few noisy figures; a burst of MARs that go out in clumps; first answers that are quick by chance.
-    for (seed, loads) in [(30465, 3), (71931, 2), (70143, 3)] {
+    // A few noisy figures; a burst of MARs that go out in clumps; first answers that are quick by chance; a
+    // curve that is flat by chance.
+    for (seed, loads) in [(30465, 3), (71931, 2), (70143, 3), (130_826, 2)] {
         let calm = Kind::random(seed).calm();
         assert!(calm.len() == loads && calm.iter().all(|calm| calm.completed >= 0.999), "--random {seed}: {calm:?}");
+    }
+}
+
+/// The first answers to a command are far quicker than most, so that the others seem to have waited.
+#[test]
+fn costs_that_vary_widely_are_not_taken_for_a_queue() {
+    for (seed, draw) in [(130_147, 0), (130_584, 1)] {
+        let mut kind = Kind::random(seed);
+        kind.seed += draw;
+        let calm = kind.calm();
+        assert!(calm.len() == 2 && calm.iter().all(|calm| calm.completed >= 0.999), "--random {seed}: {calm:?}");
     }
 }
 
@@ -215,8 +227,9 @@ fn a_small_server_that_is_nearly_full_loses_nothing() {
 
 #[test]
 fn requests_that_overflow_a_short_queue_below_capacity_are_sent_until_they_fit() {
-    for seed in [91054, 91108] {
+    // The last two fail registrations under way with hardly more pending than usual.
+    for (seed, loads) in [(91054, 1), (91108, 1), (130_505, 3), (120_007, 2)] {
         let calm = Kind::random(seed).calm();
-        assert!(calm.len() == 1 && calm[0].completed >= 0.999, "--random {seed}: {calm:?}");
+        assert!(calm.len() == loads && calm.iter().all(|calm| calm.completed >= 0.999), "--random {seed}: {calm:?}");
     }
 }
