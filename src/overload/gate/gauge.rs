@@ -34,7 +34,8 @@ const LENIENCE: f32 = 0.15;
 const ALONE: u32 = 2;
 /// A server that delivers less than this is mostly idle.
 const IDLE: f32 = 0.3;
-/// No heavy tail makes this many requests late for each answer.
+/// Fewer late requests for each answer than the first are chance. No heavy tail makes as many as the second.
+const SOME_LATE: f32 = 0.015;
 const MANY_LATE: f32 = 0.1;
 /// In a storm the queue is this share of what is delivered, and more for uneven costs, which are known less well.
 const STORM_QUEUE: f32 = 0.75;
@@ -231,8 +232,9 @@ impl Gauge {
 
     pub fn signs_of_room(&self) -> Room {
         let doubt = self.stretch().clamp(1.0, 10.0).powi(2);
-        let longest = Duration::from_secs_f32(self.baseline.p99.max(self.usual_latency));
-        Room { longest, few: FEW * self.best.max(self.delivered()) / doubt, doubt, is_certain: true }
+        let [usual, longest] =
+            [self.baseline.slowest, self.baseline.p99].map(|own| Duration::from_secs_f32(own.max(self.usual_latency)));
+        Room { usual, longest, few: FEW * self.best.max(self.delivered()) / doubt, doubt, is_certain: true }
     }
 
     /// The requests that fail whatever the load, for each answer.
@@ -271,7 +273,7 @@ impl Gauge {
     }
 
     pub fn has_late_requests(&self) -> bool {
-        self.recent.late > 0.015 * self.recent.answers
+        self.recent.late > SOME_LATE * self.recent.answers
     }
 
     /// Where requests are late, it also lasts long enough for that to show.

@@ -14,6 +14,8 @@ const MOSTLY: f32 = 0.75;
 const WRITTEN_OFF: f32 = 3.0;
 /// A server that has slowed down needs a longer silence to prove anything, by this factor at most.
 const MOST_SLOWED: f32 = 4.0;
+/// If the server still had so many, it would hardly take longer than usual over every one.
+const SEVERAL: u32 = 3;
 /// A request is young only if so many are older. Counting stops at the second.
 const FEW_OLDER: u32 = 4;
 const MANY_OLDER: u32 = 64;
@@ -23,7 +25,8 @@ const MOST_BURIED: u32 = 1 << 16;
 /// What a server's answers say of its room.
 #[derive(Clone, Copy, Debug)]
 pub struct Room {
-    /// A server that has work answers within this.
+    /// A server that has work answers in about the first, and within the second.
+    pub usual: Duration,
     pub longest: Duration,
     /// It has threads to spare while it has no more requests than this.
     pub few: f32,
@@ -40,6 +43,8 @@ pub struct Late {
     abandoned: u32,
     /// Those that count as dropped on the strength of the last proof.
     written_off: u32,
+    /// How many were answered since any last counted as dropped.
+    answered: u32,
     /// Since when the server has answered none of them.
     since: Time,
     /// Since when it has also had threads to spare on average, and the sum of those threads over the ticks.
@@ -92,7 +97,7 @@ impl Late {
     pub fn doubt(&mut self, longest: Duration, now: Time) {
         if self.drain.may_repeat(longest, now) {
             self.abandoned += std::mem::take(&mut self.written_off).min(MOST_BURIED);
-            self.drain = Drain::Ordinary(now);
+            (self.drain, self.answered) = (Drain::Ordinary(now), u32::MAX);
         }
     }
 
@@ -112,6 +117,7 @@ impl Late {
         if !self.numbers.remove(&number) {
             self.abandoned = self.abandoned.saturating_sub(1);
         }
+        self.answered = self.answered.saturating_add(1);
         self.vanishing *= 7.0 / 8.0;
     }
 
@@ -125,25 +131,27 @@ impl Late {
     /// `held` counts the requests that are not late.
     pub fn handle_tick(&mut self, held: u32, last_answer: Time, room: impl FnOnce() -> Room, now: Time) {
         if self.drain.is_stale(now) {
-            (self.drain, self.written_off) = (Drain::Off, 0);
+            (self.drain, self.written_off, self.answered) = (Drain::Off, 0, 0);
         }
         if self.places() == 0 {
             return self.wait_anew(now);
         }
-        let Room { longest, few, doubt, is_certain } = room();
+        let Room { usual, longest, few, doubt, is_certain } = room();
         self.spare += few - held as f32;
         if self.spare < 0.0 {
             (self.spare_since, self.spare) = (now, 0.0);
         }
         let seem_dropped = now - self.spare_since > longest || now - self.since > longest.mul_f32(WRITTEN_OFF * doubt);
-        let silence = longest.mul_f32(doubt.sqrt().min(MOST_SLOWED));
+        // A server that starves requests answers most of them in the end. Its silence must be the longest.
+        let silence = if self.places() >= SEVERAL && self.answered < self.places() { usual } else { longest };
+        let silence = silence.mul_f32(doubt.sqrt().min(MOST_SLOWED));
         if (seem_dropped || self.drain.is_on()) && (is_certain || self.drain.confirms(last_answer, silence, now)) {
             self.vanishing = 1.0 - (1.0 - self.vanishing) * 0.75f32.powi(self.places() as i32);
             if self.drain.has_proof() {
                 self.written_off = self.written_off.saturating_add(self.places());
             }
             self.numbers.clear();
-            self.abandoned = 0;
+            (self.abandoned, self.answered) = (0, 0);
             self.drain.stop();
         }
     }
@@ -167,11 +175,17 @@ impl Late {
 mod tests {
     use super::*;
 
+    /// Of a pressed server with ten threads, whose usual latency is half of its longest.
+    fn room(longest_millis: u64, doubt: f32) -> Room {
+        let longest = Duration::from_millis(longest_millis);
+        Room { usual: longest / 2, longest, few: 10.0, doubt, is_certain: false }
+    }
+
     /// After how many ticks of 10 ms a late request loses its place, with these numbers held in turn.
     fn ticks(held: &[u32], doubt: f32) -> usize {
         let mut late = Late::default();
         late.add(1);
-        let room = || Room { longest: Duration::from_millis(104), few: 10.0, doubt, is_certain: true };
+        let room = || Room { is_certain: true, ..room(104, doubt) };
         let mut ticks = (1..).map(|tick| Time::ZERO + Duration::from_millis(10 * tick)).zip(held.iter().cycle());
         let last = ticks.position(|(now, &held)| {
             late.handle_tick(held, now, room, now);
@@ -186,8 +200,7 @@ mod tests {
 
     /// Ticks over these milliseconds, in which the server is silent.
     fn stay_silent(late: &mut Late, millis: std::ops::Range<u64>) {
-        let room = || Room { longest: Duration::from_millis(10), few: 10.0, doubt: 1.0, is_certain: false };
-        millis.step_by(10).for_each(|now| late.handle_tick(0, Time::ZERO, room, at(now)));
+        millis.step_by(10).for_each(|now| late.handle_tick(0, Time::ZERO, || room(10, 1.0), at(now)));
     }
 
     /// A server that has been shown to drop requests, and seems to have dropped 100.
@@ -229,18 +242,26 @@ mod tests {
         }
     }
 
+    /// When so many late requests are proven to be dropped.
+    fn proof(missing: u32, answered: u32, doubt: f32) -> u64 {
+        let mut late = Late::default();
+        (0..missing + answered).for_each(|number| late.add(number));
+        (0..answered).for_each(|number| late.handle_answer(number, Time::ZERO));
+        let end = (0..).step_by(10).find(|&millis| {
+            late.handle_tick(0, Time::ZERO, || room(104, doubt), at(millis));
+            late.places() == 0
+        });
+        end.unwrap()
+    }
+
     #[test]
     fn a_server_that_has_slowed_down_must_be_silent_for_longer() {
-        let proof_takes = |doubt| {
-            let mut late = Late::default();
-            late.add(1);
-            let room = || Room { longest: Duration::from_millis(100), few: 10.0, doubt, is_certain: false };
-            (0..).step_by(10).find(|&millis| {
-                late.handle_tick(0, Time::ZERO, room, at(millis));
-                late.places() == 0
-            })
-        };
-        assert_eq!([1.0, 4.0].map(proof_takes), [Some(260), Some(390)]);
+        assert_eq!([1.0, 4.0].map(|doubt| proof(1, 0, doubt)), [260, 390]);
+    }
+
+    #[test]
+    fn a_shorter_silence_will_do_if_several_are_missing_and_fewer_were_answered() {
+        assert_eq!([proof(5, 4, 1.0), proof(5, 5, 1.0), proof(2, 0, 1.0)], [190, 260, 260]);
     }
 
     #[test]

@@ -345,7 +345,7 @@ mod tests {
         let place = places.take(kind, 1, false, at(millis));
         places.handle_answer(&place, at(millis + 1));
         places.handle_tick(
-            || Room { longest: ALLOWED, few: 1.0, doubt: 1.0, is_certain: true },
+            || Room { usual: ALLOWED, longest: ALLOWED, few: 1.0, doubt: 1.0, is_certain: true },
             Time::ZERO,
             TIMEOUT,
             at(millis + 1),
@@ -408,7 +408,7 @@ mod tests {
     fn an_answer_to_any_command_frees_them_if_the_server_is_known_to_drop_requests() {
         let mut places = stuck();
         (100..110).for_each(|number| places.late.add(number));
-        let room = || Room { longest: ALLOWED, few: 1.0, doubt: 1.0, is_certain: false };
+        let room = || Room { usual: ALLOWED, longest: ALLOWED, few: 1.0, doubt: 1.0, is_certain: false };
         for millis in (610..900).step_by(10) {
             assert!(places.taken() >= 8 || places.late.surely_vanish());
             places.handle_tick(room, Time::ZERO, TIMEOUT, at(millis));
