@@ -33,6 +33,8 @@ pub enum Onset {
     Cold,
     /// Warm, through two linked instances, of which each request takes either.
     Linked,
+    /// Warm, with the best fixed `max_pending` in place of the adaptive limit.
+    Capped,
 }
 
 /// What became of one storm.
@@ -51,6 +53,12 @@ pub struct Storm {
 pub struct Calm {
     name: &'static str,
     pub completed: f64,
+}
+
+fn fix_limit(setup: &mut Setup, cap: u32) {
+    for server in &mut setup.relay.pools[0].servers {
+        (server.adaptive_limit, server.max_pending) = (false, Some(cap));
+    }
 }
 
 impl Kind {
@@ -98,9 +106,7 @@ impl Kind {
         let (parts, servers) = (&self.hss.parts, self.hss.servers as f64);
         let with_cap = |cap: u32, duration: f64, seed| {
             let mut setup = Setup { seed, ..self.setup(self.registrations(&[(0.0, 1.5)], 2.0 + duration)) };
-            for server in &mut setup.relay.pools[0].servers {
-                (server.adaptive_limit, server.max_pending) = (false, Some(cap));
-            }
+            fix_limit(&mut setup, cap);
             setup.relay.pools[0].queue_wait = Some(seconds(0.5));
             completion_rate(during(&World::new(setup).finish()[0], 2.0, 2.0 + duration))
         };
@@ -139,7 +145,11 @@ impl Kind {
         let mut registrations = self.registrations(&[(0.0, 0.5), (calm, times)], lasts);
         (registrations.population.emergency, registrations.population.mps) = (share, share);
         (registrations.warmup, registrations.scatter) = (seconds(calm), (instances > 1).then_some(Scatter::Random));
-        let mut world = World::new(Setup { instances, linked: true, ..self.setup(registrations) });
+        let mut setup = Setup { instances, linked: true, ..self.setup(registrations) };
+        if onset == Onset::Capped {
+            fix_limit(&mut setup, self.best_cap);
+        }
+        let mut world = World::new(setup);
         let prompt = world.prompt_refusals(calm + set_in, calm + lasts);
         let report = world.finish().remove(0);
         let priority = [&report.classes.emergency, &report.classes.mps];

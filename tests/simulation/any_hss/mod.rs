@@ -38,5 +38,6 @@ fn random_kinds_hold_in_storms_and_come_to_no_harm_below_capacity() {
         assert!(storms.goodput(0.5) >= 0.97 && storms.goodput(0.1) >= 0.8 && storms.lossless() >= 0.9);
     }
     assert!(survey.warm.goodput(0.01) >= 0.5 && survey.warm.lossless() >= 0.95 && survey.warm.prompt() >= 0.9);
+    assert!(count == 1 || survey.warm.punctual() > survey.capped.punctual());
     assert!(survey.unharmed() >= 0.93 && (count == 1 || !survey.calm.is_empty()));
 }

@@ -13,6 +13,7 @@ pub struct Survey {
     pub warm: Storms,
     pub cold: Storms,
     pub linked: Storms,
+    pub capped: Storms,
     pub calm: Vec<Calm>,
 }
 
@@ -27,14 +28,16 @@ impl Survey {
         let work = || {
             while let Some((kind, sizes)) = next().map(&make) {
                 let warm: Vec<_> = sizes.iter().map(|&times| kind.storm(times, Onset::Warm)).collect();
-                let [cold, linked] =
-                    [Onset::Cold, Onset::Linked].map(|onset| kind.storm(sizes[sizes.len() / 2], onset));
+                let [cold, linked, capped] =
+                    [Onset::Cold, Onset::Linked, Onset::Capped].map(|onset| kind.storm(sizes[sizes.len() / 2], onset));
                 let calm = kind.calm();
-                println!("{kind}\n  {sizes:?} {warm:.3?}\n  cold {cold:.3?}\n  linked {linked:.3?}\n  {calm:.4?}");
+                let others = format!("cold {cold:.3?}\n  linked {linked:.3?}\n  capped {capped:.3?}");
+                println!("{kind}\n  {sizes:?} {warm:.3?}\n  {others}\n  {calm:.4?}");
                 let survey = &mut *survey.lock().unwrap();
                 survey.warm.0.extend(warm);
                 survey.cold.0.push(cold);
                 survey.linked.0.push(linked);
+                survey.capped.0.push(capped);
                 survey.calm.extend(calm);
             }
         };
@@ -81,7 +84,8 @@ fn share<T>(all: &[T], holds: impl Fn(&T) -> bool) -> f64 {
 
 impl fmt::Display for Survey {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        for (name, storms) in [("warm", &self.warm), ("cold", &self.cold), ("linked", &self.linked)] {
+        let Survey { warm, cold, linked, capped, .. } = self;
+        for (name, storms) in [("warm", warm), ("cold", cold), ("linked", linked), ("capped", capped)] {
             let [median, tenth, first, worst] = [0.5, 0.1, 0.01, 0.0].map(|quantile| storms.goodput(quantile));
             let (count, ninety) = (storms.0.len(), share(&storms.0, |storm| storm.goodput >= 0.9));
             writeln!(
