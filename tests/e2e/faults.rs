@@ -163,8 +163,10 @@ fn answering_only_watchdogs_or_only_errors() {
         site.relay.await_state("hss1", "ejected");
         site.relay.await_answers_from("hss2");
         let report = site.load.finish();
-        // A 5012 is the server's last word, so those that it gave before its ejection reach the clients.
+        // Each 5012 from before the ejection reaches its client, unless the crowd may be why and it is sent again.
         let from_server = site.relay.metric(&format!("answers_received_total peer={} result=5xxx", host("hss1")));
-        assert_eq!((report["refused"].as_f64(), from_server == 0.0), (Some(from_server), all_served));
+        let retries = || site.relay.metric(&format!("server_events_total server={} event=retry", host("hss1")));
+        let passed_on = if all_served { 0.0 } else { from_server - retries() };
+        assert_eq!((report["refused"].as_f64(), from_server == 0.0), (Some(passed_on), all_served));
     }
 }
