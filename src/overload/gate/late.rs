@@ -43,7 +43,7 @@ pub struct Late {
     abandoned: u32,
     /// Those that count as dropped on the strength of the last proof.
     written_off: u32,
-    /// How many were answered since any last counted as dropped.
+    /// How many were answered since any last counted as dropped. A doubted proof counts as very many.
     answered: u32,
     /// Since when the server has answered none of them.
     since: Time,

@@ -25,6 +25,12 @@ fn assert_all_complete(class: &load::ClassReport, report: &Report) {
     assert!(class.counts.started > 0 && class.counts.completed == class.counts.started, "{report}");
 }
 
+/// `loads`: how many of the calm cases the HSS carries alone.
+fn assert_unharmed(kind: &Kind, loads: usize) {
+    let calm = kind.calm();
+    assert!(calm.len() == loads && calm.iter().all(|calm| calm.completed >= 0.999), "{}: {calm:?}", kind.name);
+}
+
 /// 200 phones at once every 4 s, which is 2 s of work.
 fn bursts() -> load::Settings {
     let rates = (0..5).flat_map(|n| [(4.0 * f64::from(n), 20_000.0), (4.0 * f64::from(n) + 0.01, 0.001)]);
@@ -200,8 +206,7 @@ fn nothing_is_refused_while_the_server_has_idle_threads() {
     // A few noisy figures; a burst of MARs that go out in clumps; first answers that are quick by chance; a
     // curve that is flat by chance.
     for (seed, loads) in [(30465, 3), (71931, 2), (70143, 3), (130_826, 2)] {
-        let calm = Kind::random(seed).calm();
-        assert!(calm.len() == loads && calm.iter().all(|calm| calm.completed >= 0.999), "--random {seed}: {calm:?}");
+        assert_unharmed(&Kind::random(seed), loads);
     }
 }
 
@@ -211,8 +216,7 @@ fn costs_that_vary_widely_are_not_taken_for_a_queue() {
     for (seed, draw) in [(130_147, 0), (130_584, 1)] {
         let mut kind = Kind::random(seed);
         kind.seed += draw;
-        let calm = kind.calm();
-        assert!(calm.len() == 2 && calm.iter().all(|calm| calm.completed >= 0.999), "--random {seed}: {calm:?}");
+        assert_unharmed(&kind, 2);
     }
 }
 
@@ -229,7 +233,6 @@ fn a_small_server_that_is_nearly_full_loses_nothing() {
 fn requests_that_overflow_a_short_queue_below_capacity_are_sent_until_they_fit() {
     // The last two fail registrations under way with hardly more pending than usual.
     for (seed, loads) in [(91054, 1), (91108, 1), (130_505, 3), (120_007, 2)] {
-        let calm = Kind::random(seed).calm();
-        assert!(calm.len() == loads && calm.iter().all(|calm| calm.completed >= 0.999), "--random {seed}: {calm:?}");
+        assert_unharmed(&Kind::random(seed), loads);
     }
 }
