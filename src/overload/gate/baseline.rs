@@ -23,6 +23,8 @@ const OUTLIER: f32 = 5.0;
 const FEW: f32 = 30.0;
 /// Until then an answer after a long silence counts for no more than so many means and standard deviations.
 const CREDIBLE: (f32, f32) = (1.5, 3.0);
+/// A cost that rests on so many samples is good enough for a storm.
+const FIRM: f32 = 40.0;
 /// A cost that is set anew stands for this many samples.
 const RENEWED: f32 = 24.0;
 /// No answer takes less.
@@ -163,6 +165,12 @@ impl Baseline {
     /// Whether the class has a cost that a further answer can be judged by.
     pub fn knows(&self, class: Class) -> bool {
         self.costs[class.index()].weight >= ANYHOW
+    }
+
+    /// Whether the class's cost rests on more than a few answers.
+    #[inline]
+    pub fn is_firm(&self, class: Class) -> bool {
+        self.costs[class.index()].weight >= FIRM
     }
 
     /// Whether an answer with so many pending is as good a sample as the few that the class has.

@@ -1,6 +1,6 @@
-//! Finding out for certain whether a server has dropped its late requests. It is sent nothing until it answers one of
-//! them, or falls silent. A wrong guess would bury them under new ones, and a server that slows down when crowded would
-//! never recover.
+//! Finding out for certain whether a server has dropped its late requests. It is sent next to nothing until it answers
+//! one of them, or falls silent. A wrong guess would bury them under new ones, and a server that slows down when crowded
+//! would never recover.
 
 use std::time::Duration;
 
@@ -8,12 +8,21 @@ use crate::time::Time;
 
 /// Priority traffic goes on for this share of the server's longest latency, which mostly brings a late answer.
 const SPARED: f32 = 0.3;
+/// A server with no more than this share of its room in use has idle threads, and so would take up a late request. A
+/// single request is too coarse for that.
+const TRICKLE: f32 = 0.4;
+const LEAST_TRICKLE: u32 = 2;
 /// A silence proves nothing if it is shorter. Other instances need this long to make way, too.
 const LEAST_SILENCE: Duration = Duration::from_millis(25);
 /// The proof is good for so long, which keeps its cost negligible.
 const VALID: Duration = Duration::from_secs(120);
 /// One that is in doubt is repeated after so many times what it takes.
 const REPEAT: u32 = 15;
+
+/// How many requests may be in progress without breaking the silence, at a server that has threads to spare with `few`.
+pub fn trickle(few: f32) -> u32 {
+    Some((TRICKLE * few) as u32).filter(|&trickle| trickle >= LEAST_TRICKLE).unwrap_or(0)
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Drain {
@@ -47,6 +56,11 @@ impl Drain {
     /// Whether a second proof would cost little of the server's time.
     pub fn may_repeat(self, longest: Duration, now: Time) -> bool {
         matches!(self, Drain::Proven(at) if now - at > REPEAT * longest.max(LEAST_SILENCE))
+    }
+
+    /// Leaves out the time in which priority traffic is spared.
+    pub fn halt(&mut self, now: Time) {
+        *self = if matches!(self, Drain::Off | Drain::Ordinary(_)) { Drain::All(now) } else { *self };
     }
 
     pub fn stop(&mut self) {

@@ -37,6 +37,8 @@ const IDLE: f32 = 0.3;
 /// Fewer late requests for each answer than the first are chance. No heavy tail makes as many as the second.
 const SOME_LATE: f32 = 0.015;
 const MANY_LATE: f32 = 0.1;
+/// Latencies that are mostly distance have less variance than this, over the square of their mean.
+const UNEVEN: f32 = 0.3;
 /// In a storm the queue is this share of what is delivered, and more for uneven costs, which are known less well.
 const STORM_QUEUE: f32 = 0.75;
 const VARIED_QUEUE: f32 = 0.6;
@@ -117,7 +119,9 @@ impl Gauge {
         // A cost that rests on two answers which were quick by chance would make all others seem slow, for good.
         let is_needed = || self.strain != Strain::Refusing && self.baseline.lacks(class, pending);
         let teaches = is_at_ease || (had_room && pending <= ALONE || is_needed()) && !self.has_late_requests();
-        let cost = self.baseline.learn(class, sample, pending, teaches);
+        // In a storm, answers are at ease only by chance. Each such moment would raise the costs a little, without end.
+        let is_fixed = self.strain == Strain::Refusing && self.baseline.is_firm(class);
+        let cost = self.baseline.learn(class, sample, pending, teaches && !is_fixed);
         self.round.count(class, latency, latency < UNSTRETCHED * cost);
         self.crowds += pending as f32;
         cost
@@ -234,7 +238,8 @@ impl Gauge {
         let doubt = self.stretch().clamp(1.0, 10.0).powi(2);
         let [usual, longest] =
             [self.baseline.slowest, self.baseline.p99].map(|own| Duration::from_secs_f32(own.max(self.usual_latency)));
-        Room { usual, longest, few: FEW * self.best.max(self.delivered()) / doubt, doubt, is_certain: true }
+        let few = FEW * self.best.max(self.delivered()) / doubt;
+        Room { usual, longest, few, doubt, trickle: 0, is_certain: true }
     }
 
     /// The requests that fail whatever the load, for each answer.
@@ -270,6 +275,11 @@ impl Gauge {
     /// Whether the server keeps many requests waiting while it serves newer ones.
     pub fn starves(&self) -> bool {
         !self.drops && self.recent.late > MANY_LATE * self.recent.answers
+    }
+
+    /// Whether some requests wait far longer than others. Distance delays all alike.
+    pub fn waits_unevenly(&self) -> bool {
+        self.has_late_requests() && self.recent.variance() > UNEVEN * self.recent.mean_latency().powi(2)
     }
 
     pub fn has_late_requests(&self) -> bool {
@@ -314,6 +324,21 @@ mod tests {
             (0..20).map(|_| gauge.count(class, 0.03, pending, false, false)).last().unwrap()
         };
         assert!(cost_with(6) > 0.02 && cost_with(12) < 0.003);
+    }
+
+    #[test]
+    fn waves_of_cached_answers_raise_no_cost_in_a_storm() {
+        let cost_under = |strain| {
+            let (mut gauge, [uar, mar]) = (Gauge::default(), [Kind::Uar, Kind::Mar].map(|kind| Class::new(kind, true)));
+            for (class, latency) in [(uar, 0.001), (mar, 0.05)].repeat(40) {
+                gauge.count(class, latency, 1, true, false);
+            }
+            gauge.end_round();
+            gauge.strain = strain;
+            let waves = [[(uar, 0.001); 60], [(mar, 0.1); 60]].concat().repeat(200);
+            waves.into_iter().map(|(class, latency)| gauge.count(class, latency, 20, true, false)).last().unwrap()
+        };
+        assert!(cost_under(Strain::Calm) > 0.07 && cost_under(Strain::Refusing) == 0.05);
     }
 
     #[test]

@@ -16,6 +16,14 @@ const WRITTEN_OFF: f32 = 3.0;
 const MOST_SLOWED: f32 = 4.0;
 /// If the server still had so many, it would hardly take longer than usual over every one.
 const SEVERAL: u32 = 3;
+/// A server is idling if less than the first share of its room is in use, and late requests take up the second. Waiting
+/// to see whether it answers them would cost as much as a drain.
+const IDLING: (f32, f32) = (0.7, 0.3);
+/// A proof is not firm if the doubt was this large, which it is once answers take twice their cost.
+const FIRM_DOUBT: f32 = 4.0;
+/// The weight in the share that vanish of one that is written off at once. Were only answers counted, a heavy tail
+/// would soon undo a proof.
+const VANISHED: f32 = 0.25;
 /// A request is young only if so many are older. Counting stops at the second.
 const FEW_OLDER: u32 = 4;
 const MANY_OLDER: u32 = 64;
@@ -32,6 +40,8 @@ pub struct Room {
     pub few: f32,
     /// From 1. Slow answers suggest that the missing requests are still in it.
     pub doubt: f32,
+    /// So many may be in progress during a drain.
+    pub trickle: u32,
     /// Not while the relay keeps the server full, which also spoils what it knows of the costs.
     pub is_certain: bool,
 }
@@ -53,6 +63,8 @@ pub struct Late {
     /// The recent share of them that were never answered.
     vanishing: f32,
     drain: Drain,
+    /// Whether the server was prompt and had answered its other requests, at the last proof. A jam is silent too.
+    is_firm: bool,
 }
 
 impl Late {
@@ -64,6 +76,15 @@ impl Late {
     #[inline]
     pub fn drain(&self) -> Drain {
         self.drain
+    }
+
+    /// Whether the request is late, and still has its place.
+    pub fn holds(&self, number: u32) -> bool {
+        self.numbers.contains(&number)
+    }
+
+    pub fn has_firm_proof(&self) -> bool {
+        self.is_firm && self.drain.has_proof()
     }
 
     pub fn vanishing(&self) -> f32 {
@@ -89,6 +110,7 @@ impl Late {
             self.numbers.insert(number);
         } else {
             self.written_off = self.written_off.saturating_add(1);
+            self.vanishing += if self.is_firm { VANISHED * (1.0 - self.vanishing) } else { 0.0 };
         }
     }
 
@@ -136,12 +158,22 @@ impl Late {
         if self.places() == 0 {
             return self.wait_anew(now);
         }
-        let Room { usual, longest, few, doubt, is_certain } = room();
+        let Room { usual, longest, few, doubt, trickle, is_certain } = room();
         self.spare += few - held as f32;
         if self.spare < 0.0 {
             (self.spare_since, self.spare) = (now, 0.0);
         }
-        let seem_dropped = now - self.spare_since > longest || now - self.since > longest.mul_f32(WRITTEN_OFF * doubt);
+        let may_hurry = trickle > 0 && !is_certain && !self.drain.has_proof() && self.answered < self.places();
+        let is_idling = (held as f32) < IDLING.0 * few && self.places() > SEVERAL.max((IDLING.1 * few) as u32);
+        let seem_dropped = may_hurry && is_idling
+            || now - self.spare_since > longest
+            || now - self.since > longest.mul_f32(WRITTEN_OFF * doubt);
+        if seem_dropped && trickle > 0 && !is_certain {
+            self.drain.halt(now);
+        }
+        if self.drain.is_on() {
+            self.is_firm = held <= trickle && doubt < FIRM_DOUBT;
+        }
         // A server that starves requests answers most of them in the end. Its silence must be the longest.
         let silence = if self.places() >= SEVERAL && self.answered < self.places() { usual } else { longest };
         let silence = silence.mul_f32(doubt.sqrt().min(MOST_SLOWED));
@@ -178,7 +210,7 @@ mod tests {
     /// Of a pressed server with ten threads, whose usual latency is half of its longest.
     fn room(longest_millis: u64, doubt: f32) -> Room {
         let longest = Duration::from_millis(longest_millis);
-        Room { usual: longest / 2, longest, few: 10.0, doubt, is_certain: false }
+        Room { usual: longest / 2, longest, few: 10.0, doubt, trickle: 0, is_certain: false }
     }
 
     /// After how many ticks of 10 ms a late request loses its place, with these numbers held in turn.
@@ -262,6 +294,36 @@ mod tests {
     #[test]
     fn a_shorter_silence_will_do_if_several_are_missing_and_fewer_were_answered() {
         assert_eq!([proof(5, 4, 1.0), proof(5, 5, 1.0), proof(2, 0, 1.0)], [190, 260, 260]);
+    }
+
+    /// Ticks until ten late requests are written off. Returns when that is.
+    fn prove(late: &mut Late, held: u32, trickle: u32) -> u64 {
+        (0..10).for_each(|number| late.add(number));
+        let end = (0..).step_by(10).find(|&millis| {
+            late.handle_tick(held, Time::ZERO, || Room { trickle, ..room(104, 1.0) }, at(millis));
+            late.places() == 0
+        });
+        end.unwrap()
+    }
+
+    #[test]
+    fn a_server_that_is_idling_anyway_is_drained_at_once() {
+        let cases = [(2, 4), (8, 4), (2, 0)];
+        assert_eq!(cases.map(|(held, trickle)| prove(&mut Late::default(), held, trickle)), [60, 170, 190]);
+    }
+
+    #[test]
+    fn a_heavy_tail_undoes_only_a_proof_that_a_jam_could_have_given() {
+        let survives = |held| {
+            let late = &mut Late::default();
+            prove(late, held, 4);
+            for number in 10..100 {
+                late.add(number);
+                (number % 4 == 0).then(|| late.handle_answer(number, at(200)));
+            }
+            late.surely_vanish()
+        };
+        assert_eq!([4, 5].map(survives), [true, false]);
     }
 
     #[test]

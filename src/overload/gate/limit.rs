@@ -7,6 +7,7 @@ use super::baseline::{Baseline, PROMISE};
 use super::blame::Blame;
 use super::demand::Demand;
 use super::gauge::{Gauge, Strain};
+use super::kin::Record;
 use super::late::Room;
 use super::pace::Pace;
 use super::places::Places;
@@ -42,6 +43,8 @@ const LEAST_WITHHELD: f32 = 0.005;
 const LONGEST_TICK: f32 = 0.05;
 /// The pace outlasts an overflow by this, since it may be all that prevents the next.
 const PACED: Duration = Duration::from_secs(3);
+/// A drain spoils the round in which it ends, and the next, in which the server fills up again.
+const SPOILT_ROUNDS: u8 = 2;
 /// Another instance's limit is followed for this long after it was last heard.
 const FOLLOWING: Duration = Duration::from_millis(200);
 
@@ -60,6 +63,8 @@ pub struct Limit {
     /// It applies until a limit has been held for a stint, and in any later climb.
     reach: Reach,
     is_untried: bool,
+    /// How many rounds are still to be disregarded.
+    spoilt: u8,
     last_tick: Time,
     /// When the server last answered, and how many answers came at that moment.
     last_answer: Time,
@@ -78,6 +83,7 @@ impl Default for Limit {
             paced_until: Time::ZERO,
             reach: Reach::default(),
             is_untried: true,
+            spoilt: 0,
             last_tick: Time::ZERO,
             last_answer: Time::ZERO,
             together: 0,
@@ -316,7 +322,20 @@ impl Limit {
         self.withheld += (1.0 - 0.4 * vanishing) * if self.gauge.strain == Strain::Calm { 0.5 } else { 1.0 };
     }
 
-    pub fn handle_tick(&mut self, places: &Places, strain: Strain, now: Time) {
+    /// The server has dropped its late requests. It has been idle for their sake, and not for lack of a higher limit.
+    pub fn handle_proof(&mut self) {
+        self.spoilt = SPOILT_ROUNDS;
+        self.search.repeat_stint();
+    }
+
+    /// What the server has done since the last tick.
+    pub fn news(&self) -> &Record {
+        self.search.news()
+    }
+
+    /// `pool` holds the news of all its servers.
+    pub fn handle_tick(&mut self, places: &Places, strain: Strain, pool: &Record, now: Time) {
+        self.search.handle_news(pool);
         (self.gauge.strain, self.gauge.drops) = (strain, places.late().often_vanish());
         let passed = (now - std::mem::replace(&mut self.last_tick, now)).as_secs_f32().min(LONGEST_TICK);
         if places.late().drain().is_on() {
@@ -352,6 +371,10 @@ impl Limit {
 
     fn end_round(&mut self, now: Time) {
         let (round, usage) = (self.gauge.end_round(), self.demand.end_round(now));
+        if self.spoilt > 0 {
+            self.spoilt -= 1;
+            return;
+        }
         // Where requests go out in clumps, the crowd is only half of what was pending.
         let reached = self.reach.end_round(&round.tally, &self.gauge).map(|pending| round.crowd.max(pending as f32));
         self.search.handle_round(&mut self.gauge, &round, usage, reached, now);

@@ -10,6 +10,7 @@ mod demand;
 mod drain;
 mod gauge;
 mod jam;
+mod kin;
 mod late;
 mod limit;
 mod pace;
@@ -39,6 +40,7 @@ pub use terms::{Bound, Outcome, Settings, Status, Wishes};
 use self::backlog::Backlog;
 use self::blame::Blame;
 use self::gauge::Strain;
+use self::kin::Record;
 use self::late::Room;
 use self::limit::Limit;
 use self::places::Places;
@@ -52,6 +54,8 @@ use crate::wire::Kind;
 
 /// Two silences are pauses only if the server answers its limit and so many more between them.
 const BETWEEN_PAUSES: u32 = 16;
+/// An answer within this many times the cost of the slowest command has not come out of a jam.
+const PROMPT: f32 = 2.5;
 /// Time enough for the priority requests that were dropped together to be sent one by one.
 const LEVEL_LATENCIES: u32 = 2;
 
@@ -66,18 +70,22 @@ pub struct Siblings {
     is_halted: bool,
     /// When one last served a request of those that make way for that.
     backlog_served: Time,
+    /// What all have done since the last tick.
+    record: Record,
 }
 
 impl Siblings {
     pub fn of<'a>(gates: impl Iterator<Item = &'a Gate>, now: Time) -> Siblings {
-        gates.fold(Siblings::default(), |all, gate| Siblings {
-            pressure: all.pressure.max(gate.storm.pressure(now)),
-            is_draining: all.is_draining || gate.is_draining(),
-            is_halted: all.is_halted || gate.needs_silence(),
-            backlog_served: all
-                .backlog_served
-                .max(gate.backlog.last_served(gate.is_draining() || gate.way.is_yielding(now))),
-        })
+        let mut all = Siblings::default();
+        for gate in gates {
+            all.pressure = all.pressure.max(gate.storm.pressure(now));
+            all.is_draining |= gate.is_draining();
+            all.is_halted |= gate.needs_silence();
+            let served = gate.backlog.last_served(gate.is_draining() || gate.way.is_yielding(now));
+            all.backlog_served = all.backlog_served.max(served);
+            all.record.add(gate.limit.news());
+        }
+        all
     }
 }
 
@@ -190,7 +198,7 @@ impl Gate {
         } else if self.met_passing_crowd(&place, now) {
             self.way.hold_level(self.usual_latency(), now);
         }
-        if !place.is_protected || self.way.is_halted {
+        if (!place.is_protected || self.way.is_halted) && !(self.way.trickle > 0 && self.is_trickle(&place, now)) {
             self.backlog.handle_answer(now);
         }
         if !self.is_idle() || self.storm.is_remembered() {
@@ -251,20 +259,9 @@ impl Gate {
             Pressure::Bearable => Strain::Calm,
             Pressure::Overflow | Pressure::Storm => Strain::Refusing,
         };
-        // One that shared a jammed database would have late requests too. A sound server is not held up by a sick one.
-        let may_share_jam = self.limit.has_late_requests() || self.places.late().places() > 0;
-        self.makes_way = siblings.is_draining && may_share_jam;
-        self.way.is_halted = may_share_jam && (siblings.is_halted || self.way.is_asked_for_silence(now));
-        if self.makes_way && !self.is_draining() {
-            self.way.handle_wish(now);
-        }
-        if self.limit.seems_buried() {
-            self.places.doubt_drops(self.limit.signs_of_room().longest, now);
-        }
-        let is_certain = !(self.settings.adaptive && self.is_pressed(now));
-        let room = || Room { is_certain, ..self.limit.signs_of_room() };
-        self.places.handle_tick(room, siblings.backlog_served, self.settings.timeout, now);
-        self.limit.handle_tick(&self.places, strain, now);
+        self.join_drains(&siblings, now);
+        self.review_places(siblings.backlog_served, now);
+        self.limit.handle_tick(&self.places, strain, &siblings.record, now);
         self.storm.handle_tick(pressure, &mut self.queue, now);
         if !self.is_idle() {
             self.review_queue(now, dismiss);
@@ -310,6 +307,47 @@ impl Gate {
         }
     }
 
+    fn join_drains(&mut self, siblings: &Siblings, now: Time) {
+        // One that shared a jammed database would have late requests too. A sound server is not held up by a sick one.
+        let may_share_jam = self.limit.has_late_requests() || self.places.late().places() > 0;
+        // A server that is being drained delivers ever less, and would never get down to a share of that.
+        if !self.is_draining() && !self.way.is_halted {
+            self.way.trickle = if may_share_jam { drain::trickle(self.limit.signs_of_room().few) } else { 0 };
+        }
+        self.makes_way = siblings.is_draining && may_share_jam;
+        self.way.is_halted = may_share_jam && (siblings.is_halted || self.way.is_asked_for_silence(now));
+        if self.makes_way && !self.is_draining() {
+            self.way.handle_wish(now);
+        }
+    }
+
+    fn review_places(&mut self, backlog_served: Time, now: Time) {
+        if self.limit.seems_buried() {
+            self.places.doubt_drops(self.limit.signs_of_room().longest, now);
+        }
+        let (trickle, had_proof) = (self.way.trickle, self.places.late().has_firm_proof());
+        let last_answer = if trickle > 0 { self.backlog.last_served(true) } else { self.places.last_answer() };
+        let is_certain = !(self.settings.adaptive && self.is_pressed(now));
+        let room = || Room { trickle, is_certain, ..self.limit.signs_of_room() };
+        self.places.handle_tick(room, last_answer.max(backlog_served), self.settings.timeout, now);
+        if !had_proof && self.places.late().has_firm_proof() {
+            self.limit.handle_proof();
+        }
+    }
+
+    /// Whether an answer leaves a drain's silence unbroken: few requests are in progress, and it has not waited. A trickle
+    /// is enough to keep a jammed server busy, so it ends if one of its own answers is slow.
+    #[inline(never)]
+    fn is_trickle(&mut self, place: &Place, now: Time) -> bool {
+        let baseline = self.limit.baseline();
+        let is_prompt = (now - place.sent).as_secs_f32() < baseline.p99.min(PROMPT * baseline.slowest);
+        let are_few = self.places.in_progress() <= self.way.trickle;
+        if are_few && !is_prompt && place.is_protected {
+            self.way.trickle = 0;
+        }
+        are_few && is_prompt
+    }
+
     /// Whether the server may be serving only another instance, whose requests always reach it at a luckier moment. The
     /// cause may also be the path from here, so this holds ever more seldom as the silence goes on.
     fn is_starved(&self, now: Time) -> bool {
@@ -341,7 +379,8 @@ impl Gate {
             || self.limit.admits(&self.places, is_protected)
             || self.needs_scout(is_protected, now))
             && self.way.is_open(is_protected, || self.places.in_progress(), now)
-            && self.places.late().drain().admits(is_protected)
+            && (self.places.late().drain().admits(is_protected)
+                || is_protected && self.places.in_progress() < self.way.trickle)
             && self.places.taken() < self.settings.max_pending
             && self.pacer.as_ref().is_none_or(|pacer| pacer.is_ready(now))
     }

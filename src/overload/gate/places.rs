@@ -285,9 +285,14 @@ impl Places {
         self.late.doubt(longest, now);
     }
 
-    /// `served_others`: when the server last showed that it is at work on requests that are not this gate's.
-    pub fn handle_tick(&mut self, room: impl FnOnce() -> Room, served_others: Time, timeout: Duration, now: Time) {
-        self.late.handle_tick(self.held, self.answered.1.max(served_others), room, now);
+    /// When an answer last came, or else requests began to wait for one.
+    pub fn last_answer(&self) -> Time {
+        self.answered.1
+    }
+
+    /// `last_busy`: when the server last showed that it has other work than the late requests.
+    pub fn handle_tick(&mut self, room: impl FnOnce() -> Room, last_busy: Time, timeout: Duration, now: Time) {
+        self.late.handle_tick(self.held, last_busy, room, now);
         if self.unheard == 0 {
             return;
         }
@@ -345,7 +350,7 @@ mod tests {
         let place = places.take(kind, 1, false, at(millis));
         places.handle_answer(&place, at(millis + 1));
         places.handle_tick(
-            || Room { usual: ALLOWED, longest: ALLOWED, few: 1.0, doubt: 1.0, is_certain: true },
+            || Room { usual: ALLOWED, longest: ALLOWED, few: 1.0, doubt: 1.0, trickle: 0, is_certain: true },
             Time::ZERO,
             TIMEOUT,
             at(millis + 1),
@@ -408,7 +413,7 @@ mod tests {
     fn an_answer_to_any_command_frees_them_if_the_server_is_known_to_drop_requests() {
         let mut places = stuck();
         (100..110).for_each(|number| places.late.add(number));
-        let room = || Room { usual: ALLOWED, longest: ALLOWED, few: 1.0, doubt: 1.0, is_certain: false };
+        let room = || Room { usual: ALLOWED, longest: ALLOWED, few: 1.0, doubt: 1.0, trickle: 0, is_certain: false };
         for millis in (610..900).step_by(10) {
             assert!(places.taken() >= 8 || places.late.surely_vanish());
             places.handle_tick(room, Time::ZERO, TIMEOUT, at(millis));

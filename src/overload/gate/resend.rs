@@ -18,6 +18,10 @@ const LEAST_WAIT: f32 = 0.03;
 const PROMPT_TRIES: u8 = 3;
 /// It is at most this share of the timeout, which leaves time for six tries.
 const MOST_WAIT: f32 = 0.15;
+/// A request that is put off is looked at again after this.
+const PUT_OFF: Duration = Duration::from_millis(100);
+/// A server whose late requests take up this share of its limit is no help to a copy either.
+const JAMMED: f32 = 0.3;
 /// A server that fails fewer requests than this while it has room fails none to speak of.
 const RARE: f32 = 0.01;
 
@@ -35,6 +39,19 @@ impl Gate {
             true => Some(place.sent + (self.allowed() * (1 << place.tries.clamp(1, 16)) / 2).min(self.quiet())),
             false => (!self.places.is_ignored(place.kind)).then(|| place.sent + self.quiet()),
         }
+    }
+
+    /// When to ask again, if it is too soon to repeat a request. While the server probably still has it, a copy may only
+    /// join it in a queue that is too long already, and make that grow without end.
+    pub fn put_off(&self, place: &Place, now: Time) -> Option<Time> {
+        let (late, timeout) = (self.places.late(), self.settings.timeout);
+        let longest = match place.is_protected {
+            false => timeout / 2,
+            // Copies of priority requests alone can keep a server jammed.
+            true if late.places() as f32 >= JAMMED * self.size() as f32 && !late.often_vanish() => timeout / 5,
+            true => return None,
+        };
+        (now - place.sent < longest && late.holds(place.number)).then(|| now + PUT_OFF)
     }
 
     /// How long a priority request waits at most. Giving it up can take its whole timeout, since each pause and each

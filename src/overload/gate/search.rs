@@ -8,6 +8,7 @@ use super::climb::Climb;
 use super::curve::Curve;
 use super::demand::Usage;
 use super::gauge::{Gauge, Round};
+use super::kin::{Kin, Record};
 use super::stint::Stint;
 use crate::time::Time;
 
@@ -60,6 +61,9 @@ pub struct Search {
     switched: Time,
     is_settling: bool,
     braked: Time,
+    kin: Kin,
+    /// The rounds that siblings have yet to hear of.
+    news: Record,
 }
 
 impl Default for Search {
@@ -73,6 +77,8 @@ impl Default for Search {
             switched: Time::ZERO,
             is_settling: false,
             braked: Time::ZERO,
+            kin: Kin::default(),
+            news: Record::default(),
         }
     }
 }
@@ -161,6 +167,25 @@ impl Search {
         (self.size, self.places, self.phase) = (size, size.round() as u32, Phase::Following { until });
     }
 
+    /// Disregards what the present stint has measured.
+    pub fn repeat_stint(&mut self) {
+        if let Phase::Holding(stint) = &mut self.phase {
+            (stint.tally, stint.siblings) = Default::default();
+        }
+    }
+
+    pub fn news(&self) -> &Record {
+        &self.news
+    }
+
+    /// `pool` includes this server's own.
+    pub fn handle_news(&mut self, pool: &Record) {
+        let own = std::mem::take(&mut self.news);
+        if let (Phase::Holding(stint), false) = (&mut self.phase, self.is_settling) {
+            stint.siblings.add(&pool.without(&own));
+        }
+    }
+
     /// `reached`: how many were pending, if one step's reach has held requests back.
     pub fn handle_round(&mut self, gauge: &mut Gauge, round: &Round, usage: Usage, reached: Option<f32>, now: Time) {
         if let Some(size) = reached.map(|used| UNUSED * used).filter(|&size| size < self.size) {
@@ -173,6 +198,9 @@ impl Search {
             let waited = (now - self.switched).as_secs_f32();
             self.is_settling = gauge.has_late_requests() && waited < SETTLING * gauge.baseline.allowed();
         } else {
+            if usage.is_steady {
+                self.news.add(&Record::new(self.places as f32, round.tally));
+            }
             self.review(gauge, round, usage, now);
         }
         let (before, size) =
@@ -247,12 +275,15 @@ impl Search {
                 stint.size = self.size;
             }
             Phase::Holding(stint) => {
-                let is_over = stint.handle_round(&round.tally, curve, gauge, now);
-                if is_over && curve.add_stint(stint.size, &stint.tally, gauge) {
+                if !stint.handle_round(&round.tally, curve, gauge, now) {
+                    return;
+                }
+                let (size, tally) = self.kin.point(stint.size, stint.tally, &stint.siblings);
+                if curve.add_stint(size, &tally, gauge) {
                     // It takes three limits to tell a server that has moved from one that is crowded.
                     let is_hasty = stint.is_hasty && curve.tried() < 3;
                     self.begin_stint(gauge, is_hasty, now);
-                } else if is_over {
+                } else {
                     *stint = Stint::afresh(stint.size, now);
                 }
             }
@@ -265,7 +296,7 @@ impl Search {
         let before = self.size;
         let (stint, advice) = Stint::next(curve, gauge, self.size.round().max(1.0), is_hasty, now);
         (self.size, self.bound, gauge.baseline.ease) = (advice.best, advice.bound, (-advice.excess).exp());
-        let seems_far = advice.excess < -MOVED && !gauge.recent.shows_no_distance();
+        let seems_far = advice.excess < -MOVED && !gauge.recent.shows_no_distance() && !gauge.waits_unevenly();
         let has_moved = seems_far && advice.had_room && advice.bound != Bound::Failures && curve.tried() > 1;
         self.phase = match &self.phase {
             // Room explains only so much of a delay. The rest is a queue, perhaps of a sibling's requests.

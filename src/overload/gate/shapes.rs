@@ -121,11 +121,12 @@ pub fn fit(samples: &[Sample], limit: i32, costs: Costs) -> Vec<Fit> {
             let excess = offs().map(|(precision, off)| precision * off).sum::<f32>() / precision;
             let misfit: f32 = offs().map(|(precision, off)| precision * (off - excess).powi(2)).sum();
             // Waiting among that crowd explains some of the excess.
-            let bias = (excess + fit.working(crowd) - crowd as f32 * NOTCH).powi(2);
+            let at_ease = fit.working(crowd);
+            let bias = (excess + at_ease - crowd as f32 * NOTCH).powi(2);
             let of_costs = (1.0 - WILD_SHARE) * (1.0 + bias / tame / 16.0).powi(-8) / tame.sqrt()
                 + WILD_SHARE / (1.0 + bias / wild) / wild.sqrt();
             let of_costs = of_costs * (1.0 + ((least_excess - excess).max(0.0) / TOO_DEAR).powi(2)).powi(-3);
-            let of_costs = of_costs * of_crowd(fit.working(crowd));
+            let of_costs = of_costs * of_crowd(at_ease);
             let of_knee = (1.0 + ((knee - limit).max(0) as f32 / FAR_KNEE).powi(2)).recip();
             let of_samples = (1.0 + misfit / FREEDOM as f32).sqrt().powi(-FREEDOM - samples.len() as i32);
             fits.push(Fit { excess, weight: (share * of_costs * of_knee * of_samples).max(f32::MIN_POSITIVE), ..fit });

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::advice::Advice;
 use super::curve::Curve;
 use super::gauge::Gauge;
+use super::kin::Record;
 use super::tally::Tally;
 use crate::time::Time;
 
@@ -28,6 +29,8 @@ const USUAL: f32 = 1.5;
 pub struct Stint {
     pub size: f32,
     pub tally: Tally,
+    /// What the other servers of the pool did meanwhile.
+    pub siblings: Record,
     /// The server has just changed, so the limit may soon be very different.
     pub is_hasty: bool,
     /// Whether the server had room in the stint before.
@@ -51,6 +54,7 @@ impl Stint {
             Stint {
                 size: advice.next,
                 tally: Tally::default(),
+                siblings: Record::default(),
                 is_hasty,
                 had_room: advice.had_room,
                 expected: advice.expected,
@@ -63,7 +67,8 @@ impl Stint {
 
     /// After a change, which has spoilt the round or stint that showed it.
     pub fn afresh(size: f32, now: Time) -> Stint {
-        Stint { size, tally: Tally::default(), is_hasty: true, had_room: false, expected: 0.0, length: 0.0, ends: now }
+        let (tally, siblings) = Default::default();
+        Stint { size, tally, siblings, is_hasty: true, had_room: false, expected: 0.0, length: 0.0, ends: now }
     }
 
     /// Whether the climb ended too soon, after a pause or with costs that were off. `best` is the limit that was best

@@ -92,6 +92,22 @@ impl Tally {
         self.latency() / self.answers
     }
 
+    /// The logarithm of how many times as long the same commands took as in the other, and its variance.
+    pub fn slowness_beside(&self, other: &Tally) -> (f32, f32) {
+        let (mut own_sum, mut other_sum, mut weights) = (0.0, 0.0, 0.0);
+        for (own, other) in self.classes.iter().zip(&other.classes).filter(|(a, b)| a.count.min(b.count) > 0.5) {
+            let weight = own.count * other.count / (own.count + other.count);
+            own_sum += weight * own.latency / own.count;
+            other_sum += weight * other.latency / other.count;
+            weights += weight;
+        }
+        let variation = |tally: &Tally| tally.variance() / tally.mean_latency().powi(2);
+        match weights > 0.0 {
+            true => ((own_sum / other_sum).ln(), (variation(self) + variation(other)) / 2.0 / weights),
+            false => (f32::INFINITY, 0.0),
+        }
+    }
+
     pub fn major_classes(&self) -> impl Iterator<Item = (usize, &Answers)> {
         self.classes.iter().enumerate().filter(|(_, class)| class.count > MAJOR * self.answers)
     }

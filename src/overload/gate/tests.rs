@@ -162,3 +162,45 @@ fn a_queue_that_max_rate_holds_back_is_not_expected_to_speed_up() {
     let seconds = [100, 300].map(longest_queue);
     assert!(seconds.iter().all(|seconds| (3.0..5.0).contains(seconds)), "{seconds:?}");
 }
+
+#[test]
+fn no_copy_is_sent_while_the_server_probably_has_the_request() {
+    let now = &mut (Time::ZERO + Duration::from_secs(1));
+    let gate = &mut at_ease(now);
+    let starved = starve_one(gate, now);
+    let is_put_off =
+        |gate: &Gate, millis| gate.put_off(&starved, starved.sent + Duration::from_millis(millis)).is_some();
+    assert_eq!([750, 2000].map(|millis| is_put_off(gate, millis)), [true, false]);
+
+    // The server is idle and still does not answer, so the request counts as dropped.
+    (1..=50).for_each(|tick| gate.handle_tick(Siblings::default(), *now + Duration::from_millis(10 * tick), drop));
+    assert!(!is_put_off(gate, 750));
+}
+
+#[test]
+fn a_copy_of_a_priority_request_waits_only_at_a_jammed_server() {
+    let now = &mut (Time::ZERO + Duration::from_secs(1));
+    let gate = &mut at_ease(now);
+    let mut starved = starve_one(gate, now);
+    starved.is_protected = true;
+    let is_put_off =
+        |gate: &Gate, millis| gate.put_off(&starved, starved.sent + Duration::from_millis(millis)).is_some();
+    assert_eq!([100, 800].map(|millis| is_put_off(gate, millis)), [true, false]);
+
+    gate.configure(Settings { adaptive: false, max_pending: 10, ..gate.settings });
+    assert!(!is_put_off(gate, 100));
+}
+
+#[test]
+fn a_trickle_of_priority_traffic_goes_on_during_a_drain_until_it_is_answered_slowly() {
+    let admits_after = |micros| {
+        let now = &mut (Time::ZERO + Duration::from_secs(1));
+        let gate = &mut at_ease(now);
+        (gate.way.is_halted, gate.way.trickle) = (true, 2);
+        let place = gate.handle_sent(Kind::Uar, 1, true, *now);
+        *now += Duration::from_micros(micros);
+        gate.handle_answer(place, Outcome::Success, *now);
+        [true, false].map(|is_protected| gate.admits(is_protected, *now))
+    };
+    assert_eq!([100, 1000].map(admits_after), [[true, false], [false, false]]);
+}

@@ -21,6 +21,8 @@ pub struct Way {
     /// For the last part of a sibling's drain, or another instance's. Priority traffic alone can keep a jammed server or
     /// database from its late requests.
     pub is_halted: bool,
+    /// So many priority requests may be in progress all the same.
+    pub trickle: u32,
     silence_until: Time,
 }
 
@@ -28,7 +30,7 @@ impl Way {
     #[inline]
     pub fn is_open(&mut self, is_protected: bool, in_progress: impl Fn() -> u32, now: Time) -> bool {
         now >= self.closed_until
-            && !self.is_halted
+            && (!self.is_halted || is_protected && in_progress() < self.trickle)
             && (now >= self.yields_until || is_protected)
             && (now >= self.level_until || in_progress() < *self.level.get_or_insert(in_progress().max(1)))
     }

@@ -77,7 +77,10 @@ impl Peers {
         while let Some((hop_by_hop, slot)) = connection.pending.poll_reminder(turn.now)
             && let Some(place) = &mut slot.place
         {
-            if !place.mark_overdue() {
+            if let Some(later) = server.gate.put_off(place, turn.now) {
+                connection.pending.remind(hop_by_hop, later);
+                continue;
+            } else if !place.mark_overdue() {
                 continue;
             }
             let why = if server.gate.has_passed_over(place) { Overdue::PassedOver } else { Overdue::Silent };

@@ -4,7 +4,7 @@ use diagate::internals::sim::hss::parts::Command;
 use diagate::internals::sim::hss::{self, Parts, Preset};
 use diagate::internals::sim::load::{self, Population, Report, Workload};
 
-use super::kind::{Kind, Onset};
+use super::kind::{Kind, Onset, Storm};
 use crate::setup::{Setup, completion_rate, during, load, refused_share, seconds, server};
 use crate::world::World;
 
@@ -188,6 +188,30 @@ fn slow_servers_that_drop_requests_lose_no_priority_traffic() {
     {
         let storm = Kind::random(seed).storm(times, onset);
         assert!(storm.goodput > 0.8 && storm.priority_failures == 0, "--random {seed}: {storm:?}");
+    }
+}
+
+/// The mean of six draws of a warm storm.
+fn mean_of(mut kind: Kind, times: f64, figure: fn(Storm) -> f64) -> f64 {
+    let draw = |_| {
+        kind.seed += 1;
+        figure(kind.storm(times, Onset::Warm))
+    };
+    (0..6).map(draw).sum::<f64>() / 6.0
+}
+
+#[test]
+fn a_large_server_that_drops_requests_is_soon_back_at_work() {
+    let goodput = mean_of(Kind::random(140_533), 10.0, |storm| storm.goodput);
+    assert!(goodput > 0.88, "{goodput}");
+}
+
+/// Each would gain by a higher limit what the other loses.
+#[test]
+fn servers_that_share_a_database_keep_priority_traffic_quick_through_a_long_storm() {
+    for seed in [140_382, 140_565] {
+        let delay = mean_of(Kind { least_storm: 100.0, ..Kind::random(seed) }, 2.0, |storm| storm.priority_delay);
+        assert!(delay < 0.4, "--random {seed}: {delay}");
     }
 }
 

@@ -23,6 +23,8 @@ pub struct Kind {
     pub best_cap: u32,
     /// Of a request when the HSS has next to nothing to do, in seconds.
     pub idle_p99: f64,
+    /// A storm lasts at least so many seconds.
+    pub least_storm: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -65,7 +67,7 @@ impl Kind {
     pub fn new(name: String, parts: Parts, servers: usize, seed: u64) -> Kind {
         let hss = hss::Settings { servers, ..parts.into() };
         let nominal = hss.parts.nominal_capacity(servers) * servers as f64 / 4.0;
-        let mut kind = Kind { name, hss, seed, capacity: nominal, best_cap: 0, idle_p99: 0.0 };
+        let mut kind = Kind { name, hss, seed, capacity: nominal, best_cap: 0, idle_p99: 0.0, least_storm: 0.0 };
         (kind.best_cap, kind.capacity) = kind.search();
         assert!(kind.capacity > 0.0, "{kind}");
         let idle = kind.registrations(&[(0.0, 0.03)], (500.0 / (0.03 * kind.capacity)).max(30.0));
@@ -139,7 +141,7 @@ impl Kind {
     pub fn storm(&self, times: f64, onset: Onset) -> Storm {
         // A storm has set in once it has outlasted any burst that could be served within the timeout.
         let set_in = 1.0 + 6.0 / (times - 1.0);
-        let (lasts, share) = (self.duration().max(set_in + 3.0).ceil(), PRIORITY_LOAD / times);
+        let (lasts, share) = (self.duration().max(set_in + 3.0).max(self.least_storm).ceil(), PRIORITY_LOAD / times);
         let (calm, instances) =
             (if onset == Onset::Cold { 0.0 } else { CALM }, 1 + usize::from(onset == Onset::Linked));
         let mut registrations = self.registrations(&[(0.0, 0.5), (calm, times)], lasts);

@@ -24,14 +24,15 @@ fn every_preset_holds_in_storms_and_comes_to_no_harm_below_capacity() {
     assert!(!survey.calm.is_empty() && survey.calm.iter().all(|calm| calm.completed >= 0.99), "{:?}", survey.calm);
 }
 
-/// `HSS_FIRST` and `HSS_KINDS` choose other seeds, each of which then meets one size of storm.
+/// `HSS_FIRST` and `HSS_KINDS` choose other seeds, each of which then meets one size of storm. `HSS_SECONDS` lengthens
+/// the storms.
 #[test]
 fn random_kinds_hold_in_storms_and_come_to_no_harm_below_capacity() {
     let (first, count) = (from_environment("HSS_FIRST"), from_environment("HSS_KINDS").unwrap_or(200));
     let seeds: Vec<u64> = (first.unwrap_or(0)..).take(count as usize).collect();
     let survey = Survey::of(&seeds, |&seed| {
         let storms = if first.is_some() { vec![STORMS[seed as usize % STORMS.len()]] } else { STORMS.to_vec() };
-        (Kind::random(seed), storms)
+        (Kind { least_storm: from_environment("HSS_SECONDS").unwrap_or(0) as f64, ..Kind::random(seed) }, storms)
     });
     println!("{survey}");
     for storms in [&survey.warm, &survey.cold, &survey.linked] {
