@@ -4,6 +4,8 @@
 
 use std::time::Duration;
 
+use super::late::Room;
+use super::{Gate, Place, Siblings};
 use crate::time::Time;
 
 /// Priority traffic goes on for this share of the server's longest latency, which mostly brings a late answer.
@@ -12,6 +14,8 @@ const SPARED: f32 = 0.3;
 /// single request is too coarse for that.
 const TRICKLE: f32 = 0.4;
 const LEAST_TRICKLE: u32 = 2;
+/// An answer within this many times the cost of the slowest command has not come out of a jam.
+const PROMPT: f32 = 2.5;
 /// A silence proves nothing if it is shorter. Other instances need this long to make way, too.
 const LEAST_SILENCE: Duration = Duration::from_millis(25);
 /// The proof is good for so long, which keeps its cost negligible.
@@ -20,7 +24,7 @@ const VALID: Duration = Duration::from_secs(120);
 const REPEAT: u32 = 15;
 
 /// How many requests may be in progress without breaking the silence, at a server that has threads to spare with `few`.
-pub fn trickle(few: f32) -> u32 {
+fn trickle(few: f32) -> u32 {
     Some((TRICKLE * few) as u32).filter(|&trickle| trickle >= LEAST_TRICKLE).unwrap_or(0)
 }
 
@@ -76,6 +80,57 @@ impl Drain {
             unchanged => unchanged,
         };
         self.has_proof()
+    }
+}
+
+impl Gate {
+    pub(super) fn join_drains(&mut self, siblings: &Siblings, now: Time) {
+        // One that shared a jammed database would have late requests too. A sound server is not held up by a sick one.
+        let may_share_jam = self.limit.has_late_requests() || self.places.late().places() > 0;
+        // A server that is being drained delivers ever less, and would never get down to a share of that.
+        if !self.is_draining() && !self.way.is_halted {
+            self.way.trickle = if may_share_jam { trickle(self.limit.signs_of_room().few) } else { 0 };
+        }
+        self.makes_way = siblings.is_draining && may_share_jam;
+        self.way.is_halted = may_share_jam && (siblings.is_halted || self.way.is_asked_for_silence(now));
+        if self.makes_way && !self.is_draining() {
+            self.way.handle_wish(now);
+        }
+    }
+
+    pub(super) fn review_places(&mut self, backlog_served: Time, now: Time) {
+        if self.limit.seems_buried() {
+            self.places.doubt_drops(self.limit.signs_of_room().longest, now);
+        }
+        let (trickle, had_proof) = (self.way.trickle, self.places.late().has_firm_proof());
+        let last_answer = if trickle > 0 { self.backlog.last_served(true) } else { self.places.last_answer() };
+        let is_certain = !(self.settings.adaptive && self.is_pressed(now));
+        let room = || Room { trickle, is_certain, ..self.limit.signs_of_room() };
+        self.places.handle_tick(room, last_answer.max(backlog_served), self.settings.timeout, now);
+        if !had_proof && self.places.late().has_firm_proof() {
+            self.limit.handle_proof();
+        }
+    }
+
+    /// Whether an answer leaves a drain's silence unbroken: few requests are in progress, and it has not waited. A trickle
+    /// is enough to keep a jammed server busy, so it ends if one of its own answers is slow.
+    #[inline(never)]
+    pub(super) fn is_trickle(&mut self, place: &Place, now: Time) -> bool {
+        let baseline = self.limit.baseline();
+        let is_prompt = (now - place.sent).as_secs_f32() < baseline.p99.min(PROMPT * baseline.slowest);
+        let are_few = self.places.in_progress() <= self.way.trickle;
+        if are_few && !is_prompt && place.is_protected {
+            self.way.trickle = 0;
+        }
+        are_few && is_prompt
+    }
+
+    pub(super) fn is_draining(&self) -> bool {
+        self.places.late().drain().is_on()
+    }
+
+    pub(super) fn needs_silence(&self) -> bool {
+        !self.places.late().drain().admits(true)
     }
 }
 

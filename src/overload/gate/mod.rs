@@ -41,7 +41,6 @@ use self::backlog::Backlog;
 use self::blame::Blame;
 use self::gauge::Strain;
 use self::kin::Record;
-use self::late::Room;
 use self::limit::Limit;
 use self::places::Places;
 use self::queue::Queue;
@@ -54,8 +53,6 @@ use crate::wire::Kind;
 
 /// Two silences are pauses only if the server answers its limit and so many more between them.
 const BETWEEN_PAUSES: u32 = 16;
-/// An answer within this many times the cost of the slowest command has not come out of a jam.
-const PROMPT: f32 = 2.5;
 /// Time enough for the priority requests that were dropped together to be sent one by one.
 const LEVEL_LATENCIES: u32 = 2;
 
@@ -307,60 +304,11 @@ impl Gate {
         }
     }
 
-    fn join_drains(&mut self, siblings: &Siblings, now: Time) {
-        // One that shared a jammed database would have late requests too. A sound server is not held up by a sick one.
-        let may_share_jam = self.limit.has_late_requests() || self.places.late().places() > 0;
-        // A server that is being drained delivers ever less, and would never get down to a share of that.
-        if !self.is_draining() && !self.way.is_halted {
-            self.way.trickle = if may_share_jam { drain::trickle(self.limit.signs_of_room().few) } else { 0 };
-        }
-        self.makes_way = siblings.is_draining && may_share_jam;
-        self.way.is_halted = may_share_jam && (siblings.is_halted || self.way.is_asked_for_silence(now));
-        if self.makes_way && !self.is_draining() {
-            self.way.handle_wish(now);
-        }
-    }
-
-    fn review_places(&mut self, backlog_served: Time, now: Time) {
-        if self.limit.seems_buried() {
-            self.places.doubt_drops(self.limit.signs_of_room().longest, now);
-        }
-        let (trickle, had_proof) = (self.way.trickle, self.places.late().has_firm_proof());
-        let last_answer = if trickle > 0 { self.backlog.last_served(true) } else { self.places.last_answer() };
-        let is_certain = !(self.settings.adaptive && self.is_pressed(now));
-        let room = || Room { trickle, is_certain, ..self.limit.signs_of_room() };
-        self.places.handle_tick(room, last_answer.max(backlog_served), self.settings.timeout, now);
-        if !had_proof && self.places.late().has_firm_proof() {
-            self.limit.handle_proof();
-        }
-    }
-
-    /// Whether an answer leaves a drain's silence unbroken: few requests are in progress, and it has not waited. A trickle
-    /// is enough to keep a jammed server busy, so it ends if one of its own answers is slow.
-    #[inline(never)]
-    fn is_trickle(&mut self, place: &Place, now: Time) -> bool {
-        let baseline = self.limit.baseline();
-        let is_prompt = (now - place.sent).as_secs_f32() < baseline.p99.min(PROMPT * baseline.slowest);
-        let are_few = self.places.in_progress() <= self.way.trickle;
-        if are_few && !is_prompt && place.is_protected {
-            self.way.trickle = 0;
-        }
-        are_few && is_prompt
-    }
-
     /// Whether the server may be serving only another instance, whose requests always reach it at a luckier moment. The
     /// cause may also be the path from here, so this holds ever more seldom as the silence goes on.
     fn is_starved(&self, now: Time) -> bool {
         let latencies = self.places.unanswered_for(now).div_duration_f32(self.allowed());
         self.is_pressed(now) && (latencies as u32).is_power_of_two()
-    }
-
-    fn is_draining(&self) -> bool {
-        self.places.late().drain().is_on()
-    }
-
-    fn needs_silence(&self) -> bool {
-        !self.places.late().drain().admits(true)
     }
 
     /// The latency beyond which an answer is late.
