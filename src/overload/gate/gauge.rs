@@ -279,7 +279,7 @@ impl Gauge {
 
     /// Whether some requests wait far longer than others. Distance delays all alike.
     pub fn waits_unevenly(&self) -> bool {
-        self.has_late_requests() && self.recent.variance() > UNEVEN * self.recent.mean_latency().powi(2)
+        self.has_late_requests() && self.recent.variation() > UNEVEN
     }
 
     pub fn has_late_requests(&self) -> bool {

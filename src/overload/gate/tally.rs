@@ -88,6 +88,11 @@ impl Tally {
         (self.squares / self.answers - self.mean_latency().powi(2)).max(0.0)
     }
 
+    /// That variance, over the square of the mean.
+    pub fn variation(&self) -> f32 {
+        self.variance() / self.mean_latency().powi(2)
+    }
+
     pub fn mean_latency(&self) -> f32 {
         self.latency() / self.answers
     }
@@ -101,9 +106,8 @@ impl Tally {
             other_sum += weight * other.latency / other.count;
             weights += weight;
         }
-        let variation = |tally: &Tally| tally.variance() / tally.mean_latency().powi(2);
         match weights > 0.0 {
-            true => ((own_sum / other_sum).ln(), (variation(self) + variation(other)) / 2.0 / weights),
+            true => ((own_sum / other_sum).ln(), (self.variation() + other.variation()) / 2.0 / weights),
             false => (f32::INFINITY, 0.0),
         }
     }
