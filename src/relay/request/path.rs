@@ -157,7 +157,7 @@ impl Requests {
     pub fn receive_batch(&mut self, turn: &mut Turn, peers: &mut Peers, batch: &mut Batch) {
         self.notes.append(&mut batch.notes);
         batch.drain(|item| match item {
-            Item::Request(mut request) => self.attempt_or_refuse(turn, peers, &mut request),
+            Item::Request(request) => self.attempt_or_refuse(turn, peers, request),
             Item::Answer(ticket, verdict, bytes) => {
                 self.courier.deliver(turn, &mut peers.connections, ticket, verdict, |out| out.extend_from_slice(bytes));
             }
