@@ -23,13 +23,9 @@ impl RetryBudget {
         self.balance = (self.balance + 1).min(MOST_SAVED);
     }
 
-    /// `protected` requests are few, and are retried even when the budget is spent.
-    pub fn spend(&mut self, protected: bool) -> bool {
-        let allowed = protected || self.balance >= RETRY_COST;
-        if allowed {
-            self.balance = self.balance.saturating_sub(RETRY_COST);
-        }
-        allowed
+    /// Returns whether it could pay.
+    pub fn spend(&mut self) -> bool {
+        self.balance.checked_sub(RETRY_COST).map(|left| self.balance = left).is_some()
     }
 
     pub fn refund(&mut self) {

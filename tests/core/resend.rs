@@ -1,19 +1,20 @@
 //! When and where a priority request is sent again.
 
+use diagate::internals::relay::Settings;
 use diagate::internals::routing::Balance;
 use diagate::internals::wire::codes::{avp, command, result};
 use diagate::internals::wire::{Header, Writer};
 
 use crate::rig;
-use crate::scene::{Scene, code, one_server, plain};
+use crate::scene::{Scene, code, host, one_server, plain, server, to};
 
 fn emergency(avps: &mut Writer) {
     avps.u32(avp::UAR_FLAGS, 1);
 }
 
 /// The servers that get an emergency request, of which each try but the last fails with one of these codes.
-fn visits(failures: &[u32]) -> Vec<String> {
-    let scene = &mut Scene::new(rig::settings());
+fn visits(settings: Settings, failures: &[u32]) -> Vec<String> {
+    let scene = &mut Scene::new(settings);
     scene.request("cscf", command::USER_AUTHORIZATION, emergency);
     let (mut codes, mut visited) = (failures.iter().copied().chain([result::SUCCESS]), Vec::new());
     for _ in 0..10 {
@@ -26,12 +27,46 @@ fn visits(failures: &[u32]) -> Vec<String> {
 
 #[test]
 fn it_goes_back_to_a_server_that_it_has_tried() {
-    assert_eq!(visits(&[result::UNABLE_TO_COMPLY; 3]), ["hss1", "hss2", "hss1", "hss2"]);
+    assert_eq!(visits(rig::settings(), &[result::UNABLE_TO_COMPLY; 3]), ["hss1", "hss2", "hss1", "hss2"]);
 }
 
 #[test]
 fn it_does_not_go_back_to_one_that_cannot_deliver_it() {
-    assert_eq!(visits(&[result::UNABLE_TO_DELIVER, result::TOO_BUSY]), ["hss1", "hss2", "hss2"]);
+    assert_eq!(visits(rig::settings(), &[result::UNABLE_TO_DELIVER, result::TOO_BUSY]), ["hss1", "hss2", "hss2"]);
+}
+
+#[test]
+fn it_tries_every_server_of_a_large_pool_before_any_twice() {
+    for (failure, servers) in [(result::UNABLE_TO_DELIVER, 8), (result::TOO_BUSY, 20)] {
+        let (mut settings, names) = (rig::settings(), Vec::from_iter((1..=servers).map(|at| format!("hss{at}"))));
+        settings.pools[0].balance = Balance::Failover;
+        settings.pools[0].servers = names.iter().map(|name| server(name)).collect();
+        assert_eq!(visits(settings, &vec![failure; servers - 1]), names);
+    }
+}
+
+#[test]
+fn its_retries_earn_no_budget_for_others() {
+    let scene = &mut Scene::new(rig::settings());
+    // Only the first try fails, and the second ends with `last`.
+    let mut is_retried = |marks: fn(&mut Writer), last: u32| {
+        scene.request("cscf", command::USER_AUTHORIZATION, marks);
+        let mut codes = [result::UNABLE_TO_DELIVER, last].into_iter();
+        let tries = scene.serve(|_, _, _| codes.next()).len();
+        // Both servers stay in use.
+        for name in ["hss1", "hss2"] {
+            scene.request("cscf", command::LOCATION_INFO, to(host(name)));
+        }
+        scene.succeed(|_, _| {});
+        tries > 1
+    };
+    assert!((0..100).any(|_| !is_retried(plain, result::UNABLE_TO_DELIVER)));
+    let others = (0..100).filter(|_| {
+        assert!(is_retried(emergency, result::SUCCESS));
+        is_retried(plain, result::UNABLE_TO_DELIVER)
+    });
+    // A tenth of the 600 requests.
+    assert!(others.count() <= 61);
 }
 
 #[test]

@@ -13,11 +13,11 @@ use crate::relay::observe::stats::ServerEvent;
 use crate::relay::peers::Peers;
 use crate::relay::plan::{Plan, Target};
 use crate::relay::turn::Turn;
-use crate::routing::{Redirect, ServerId, ServerList};
+use crate::routing::{Redirect, ServerId};
 use crate::time::Time;
 
 /// How often a request is sent, between redirects.
-const TRIES: u8 = ServerList::CAPACITY as u8;
+const TRIES: u8 = 4;
 /// A server that had no room is likely to have none at the next attempt either.
 const FULL_TRIES: u8 = 8;
 /// A server that fails one attempt in five then fails fewer than three priority requests in a million.
@@ -110,8 +110,9 @@ pub fn permit(
     }
     // The budget is for storms. It would cost a burst the requests that overflow a short queue.
     if setback.adds_load() && !peers.servers[from].gate.is_catching_up() {
-        ticket.is_paid = peers.pools.get_mut(pool.id).is_some_and(|pool| pool.retries.spend(ticket.protected));
-        if !ticket.is_paid {
+        ticket.is_paid = peers.pools.get_mut(pool.id).is_some_and(|pool| pool.retries.spend());
+        // Priority requests are few, and are sent again even when the budget is spent.
+        if !ticket.is_paid && !ticket.protected {
             peers.servers[from].count(ServerEvent::RetryDenied);
             return None;
         }

@@ -5,10 +5,11 @@
 
 use super::addressee::Addressee;
 use super::ticket::{Request, Ticket};
+use super::tried::Tried;
 use crate::relay::observe::stats::Reason;
 use crate::relay::peers::connection::{Connection, ConnectionId, Connections, Role};
 use crate::relay::plan::{Plan, PoolPlan, Target};
-use crate::routing::{PoolId, ServerId, ServerList, find_route};
+use crate::routing::{PoolId, ServerId, find_route};
 use crate::wire::{Header, name};
 
 /// For a request that names no peer.
@@ -28,7 +29,7 @@ pub fn learned(plan: &Plan, request: &mut Request) -> Option<Target> {
     let host = request.scan.destination_host.of(request.message);
     let is_agent = |id: ServerId| {
         plan.servers.get(id).is_some_and(|server| server.settings.agent && !is_senders(plan, request, &server.pool))
-            && !request.ticket.tried.as_slice().contains(&id)
+            && !request.ticket.tried.has(id)
     };
     let way_to = |host| name::with_canonical(host, |host| plan.shared.directory.way_to(host, is_agent));
     let is_named = request.ticket.addressee == Addressee::Unknown;
@@ -42,13 +43,9 @@ pub fn learned(plan: &Plan, request: &mut Request) -> Option<Target> {
 #[cold]
 pub fn beyond_agent(ticket: &mut Ticket) -> bool {
     let (Addressee::Behind, Target::Preferred(agent)) = (ticket.addressee, ticket.target) else { return false };
-    ticket.tried.push(agent);
-    // A full list could not rule it out.
-    let is_ruled_out = ticket.tried.as_slice().contains(&agent);
-    if is_ruled_out {
-        ticket.target = Target::Unrouted;
-    }
-    is_ruled_out
+    ticket.tried.add(agent);
+    ticket.target = Target::Unrouted;
+    true
 }
 
 /// Once no instance has the node. Returns whether the request has a new target.
@@ -57,7 +54,7 @@ pub fn beyond_instances(plan: &Plan, request: &mut Request) -> bool {
     let was_with_instances = plan.instances.map(Target::Pool) == Some(request.ticket.target);
     let Some(target) = was_with_instances.then(|| to_agents(plan, request)).flatten() else { return false };
     let ticket = &mut request.ticket;
-    (ticket.target, ticket.tried, ticket.tries) = (target, ServerList::default(), 0);
+    (ticket.target, ticket.tried, ticket.tries) = (target, Tried::default(), 0);
     true
 }
 

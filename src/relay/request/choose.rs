@@ -348,7 +348,7 @@ impl<'a, 't> Chooser<'a, 't> {
         let was_passed = || request.has_visited(peer.map_or(&server.plan.settings.host, |peer| &peer.name));
         if !reachable || withheld || !is_meant || request.may_have_visited() && was_passed() {
             Fitness::Unusable
-        } else if ticket.tried.as_slice().contains(&id) {
+        } else if ticket.tried.has(id) {
             Fitness::AlreadyTried
         } else if peer.is_none() || server.health.is_ejected() && !is_trial() {
             Fitness::Doubtful

@@ -42,7 +42,7 @@ pub fn forward(
     (ticket.attempts, ticket.tries) = (ticket.attempts.saturating_add(1), ticket.tries.saturating_add(1));
     let place = server.as_mut().map(|server| {
         server.health.handle_sent(turn.now);
-        ticket.tried.push(server.plan.id);
+        ticket.tried.add(server.plan.id);
         server.gate.handle_sent(ticket.kind, ticket.tries, ticket.protected, turn.now)
     });
     let hop_by_hop = connection.pending.insert(Slot { key: key as u32, size: ticket.size, sort: ticket.sort(), place });

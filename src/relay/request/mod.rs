@@ -26,6 +26,7 @@ mod rest;
 mod route;
 mod store;
 pub mod ticket;
+mod tried;
 
 use std::time::Duration;
 

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use super::addressee::Addressee;
 use super::hide;
 use super::ticket::{Request, Ticket};
+use super::tried::Tried;
 use crate::relay::ServerSettings;
 use crate::relay::observe::stats::ServerEvent;
 use crate::relay::peers::Peers;
@@ -105,7 +106,7 @@ pub fn take_next(ticket: &mut Ticket) -> bool {
     } else {
         return false;
     }
-    (ticket.keeps_host, ticket.tried, ticket.tries) = (false, ServerList::default(), 0);
+    (ticket.keeps_host, ticket.tried, ticket.tries) = (false, Tried::default(), 0);
     true
 }
 

@@ -38,7 +38,7 @@ pub fn obey(turn: &mut Turn, server: &mut Server, peer: Option<&Peer>, request: 
             return Err(Reason::RealmReport);
         }
     }
-    if server.reports.is_empty() || ticket.cleared_server == Some(id) || ticket.tried.as_slice().contains(&id) {
+    if server.reports.is_empty() || ticket.cleared_server == Some(id) || ticket.tried.has(id) {
         return Ok(());
     }
     let names_it = ticket.keeps_host && !server.plan.shares_name() && (is_agent || ticket.target == Target::Named(id));

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::addressee::Addressee;
 use super::store::Runner;
+use super::tried::Tried;
 use crate::overload::gate::Applicant;
 use crate::overload::{Lane, Progress};
 use crate::relay::observe::capture::Tag;
@@ -78,7 +79,7 @@ pub struct Ticket {
     pub cleared_realm: Option<u32>,
     pub cleared_server: Option<ServerId>,
     /// The servers that it was sent to, since its last redirect.
-    pub tried: ServerList,
+    pub tried: Tried,
     /// One of them could not serve it at all, so it returns to none.
     pub has_met_unfit: bool,
     /// How many times it was sent: since its last redirect, and in all.
