@@ -158,8 +158,10 @@ fn edit(
         (None, Action::Replace(replace), Some(search)) => Writer::around(out, found, |out| {
             let data = out.len();
             let is_changed = replace.write(search, found.data, out, limit)? && out[data..] != *found.data;
-            let is_broken = is_changed && rule.path.last.kind == Type::Name && !name::is_valid(&out[data..]);
-            if is_broken { Err(Skip) } else { Ok(is_changed) }
+            let is_broken = |value: &[u8]| {
+                rule.is_required && value.is_empty() || rule.path.last.kind == Type::Name && !name::is_valid(value)
+            };
+            if is_changed && is_broken(&out[data..]) { Err(Skip) } else { Ok(is_changed) }
         })?,
         (None, ..) => return Ok(true),
     };

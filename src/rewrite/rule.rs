@@ -54,6 +54,8 @@ pub struct Rule {
     pub(super) path: Path,
     change: Change,
     pub(super) action: Action,
+    /// The base protocol needs its AVP, which so may not be emptied either.
+    pub(super) is_required: bool,
 }
 
 impl Rule {
@@ -82,7 +84,8 @@ impl Rule {
                 return Err(format!("{} holds no text, so `replace` cannot change it", path.text));
             }
         };
-        Ok(Rule { to: to.into(), messages, commands, path, change, action })
+        let is_required = harm(&path, &Change::Remove, messages).is_some();
+        Ok(Rule { to: to.into(), messages, commands, path, change, action, is_required })
     }
 
     #[inline]

@@ -212,6 +212,7 @@ fn a_rule_is_skipped_where_it_would_break_or_inflate_the_message() {
         ("User-Name", replace("a", &"b".repeat(100)), leaf(avp::USER_NAME, "a".repeat(100))),
         ("User-Name", replace("a", "b"), leaf(avp::USER_NAME, "a".repeat(300))),
         ("Origin-Host", replace(".*", ""), leaf(avp::ORIGIN_HOST, "cscf")),
+        ("Proxy-Info/Proxy-State", replace(".+", ""), leaf(avp::PROXY_INFO, leaf(avp::PROXY_STATE, "state"))),
         ("Class", set(&"c".repeat(200)), leaf(avp::USER_NAME, "a".repeat(3900))),
     ] {
         assert_eq!(one(path, change, &avps, 4096), (avps, 1), "{path}");
