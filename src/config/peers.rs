@@ -173,13 +173,15 @@ impl<'a> Peers<'a> {
     }
 
     fn endpoint(&self, address: &Spanned<Address>, dscp: Option<Number<0, 63>>) -> Result<Endpoint, Problem> {
-        if address.get_ref().0.scheme() == Scheme::Tls && self.settings.tls.is_none() {
+        let scheme = address.get_ref().0.scheme();
+        if scheme == Scheme::Tls && self.settings.tls.is_none() {
             return Err(Problem::at(address, "a tls:// address needs [tls], with `certificate`, `key` and `ca`"));
         }
         let options = SocketOptions {
             dscp: dscp.map(|dscp| dscp.0 as u8),
             source: Vec::new(),
-            sctp: self.sctp.clone(),
+            // Or a change to them would count as a change of every other endpoint.
+            sctp: if scheme == Scheme::Sctp { self.sctp.clone() } else { Default::default() },
             max_message: Some(self.settings.relay.limits.max_message),
         };
         Ok(Endpoint { address: address.get_ref().0.clone(), options })

@@ -100,6 +100,7 @@ fn a_reload_swaps_the_table_and_a_bad_file_changes_nothing() {
     relay.await_metric("last_reload_failed", 1);
     assert_home("hss1");
 
+    assert!(!relay.reload(&format!("{config}\n[sctp]\nstreams = 3\n")).contains("needs a restart"));
     assert!(relay.reload(&format!("workers = 2\n{config}")).contains("node.workers needs a restart"));
     relay.await_metric("restart_needed", 1);
     relay.await_metric("last_reload_failed", 0);
