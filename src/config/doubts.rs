@@ -11,6 +11,7 @@ use crate::net::Settings;
 use crate::net::transport::{Address, Scheme};
 use crate::relay::{self, ClientSettings};
 use crate::routing::RouteSettings;
+use crate::wire::codes::application;
 use crate::wire::name;
 
 /// Where the entries stand in the file, in the order of the settings.
@@ -43,6 +44,7 @@ pub(super) fn find(settings: &Settings, admin: Option<&AdminSection>, places: &P
     for (places, found) in [
         (&places.clients, shadowed_clients(&relay.clients)),
         (&places.routes, shadowed_routes(&relay.routes)),
+        (&places.routes, routes_for_relay(&relay.routes)),
         (&places.listeners, clashing_ports(settings, admin)),
     ] {
         doubts.extend(found.into_iter().map(|(index, message)| Problem::within(Some(places[index].clone()), message)));
@@ -104,6 +106,13 @@ fn shadowed_routes(routes: &[RouteSettings]) -> Vec<(usize, String)> {
     };
     let message = "this [[route]] is never used: earlier ones for the same realm take all its requests; move it up";
     (0..routes.len()).filter(is_shadowed).map(|index| (index, message.into())).collect()
+}
+
+/// In capabilities it stands for all applications (RFC 6733 §2.4), but a route compares it with the request's.
+fn routes_for_relay(routes: &[RouteSettings]) -> Vec<(usize, String)> {
+    let names_it = |&index: &usize| routes[index].applications.iter().flatten().any(|&id| id == application::RELAY);
+    let message = r#"no request has the application "relay"; leave `applications` out to take all"#;
+    (0..routes.len()).filter(names_it).map(|index| (index, message.into())).collect()
 }
 
 fn clashing_ports(settings: &Settings, admin: Option<&AdminSection>) -> Vec<(usize, String)> {

@@ -297,6 +297,7 @@ fn what_is_valid_but_cannot_be_meant_is_a_warning_with_its_line() {
         (route("b", cx) + &route("b", sh) + &route("b", both), ":25: this [[route]]"),
         (route("b", "clients = ['*.a']") + &route("b", "clients = ['x.a', 'y']") + &route("b", ""), ""),
         (route("b", "clients = ['*.a']") + &route("b", "clients = ['x.a']"), ":21: this [[route]]"),
+        (route("b", "applications = ['cx', 'relay']"), ":17: no request has the application \"relay\""),
         ("[admin]\naddress = '0.0.0.0:3868'".into(), ":5: [admin] has this port too"),
         ("[admin]\naddress = '127.0.0.2:3868'".into(), ""),
         (listen("tcp://[::]:3868"), ":17: tcp://127.0.0.1:3868 has this port too"),
