@@ -27,7 +27,7 @@ impl Origin {
     /// Appends an answer that holds a result and nothing else.
     pub fn answer(&self, out: &mut Vec<u8>, request: &[u8], outcome: Outcome) {
         let header = Header::of(request);
-        let protocol_error = matches!(outcome, Outcome::Result(result::COMMAND_UNSUPPORTED..4000));
+        let protocol_error = matches!(outcome, Outcome::Result(3000..4000));
         Writer::message(out, header.answer(protocol_error), |answer| {
             if let Some(session) = Avps::of(request).get(avp::SESSION_ID) {
                 answer.raw(session.raw);

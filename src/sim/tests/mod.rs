@@ -227,6 +227,15 @@ fn refused_phones_start_over_as_often_as_they_may() {
 }
 
 #[test]
+fn the_hss_sets_the_e_bit_on_just_the_protocol_errors() {
+    for code in [2999, 3000, 3999, 4000] {
+        let hss = hss::Settings { behaviour: Behaviour::Fail(code), ..Default::default() };
+        let report = Pair::new(open_loop(Workload::Uar, 10.0), hss).run(|_| {});
+        assert_eq!(Vec::from_iter(report.flaws), [], "{code}");
+    }
+}
+
+#[test]
 fn a_report_goes_only_to_a_client_that_offered_its_feature() {
     let cases = [
         (false, Scope::Realm, Demand::Loss(50), false),
