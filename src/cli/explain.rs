@@ -3,16 +3,19 @@
 use std::error::Error;
 use std::io::Write;
 use std::process::ExitCode;
+use std::sync::Arc;
 
-use super::check::load_tables;
+use tracing::level_filters::LevelFilter;
+
 use super::configuration::ConfigArgs;
+use super::logging::{LogFormat, start_logging};
 use super::runtime::block_on;
 use crate::config;
 use crate::net::{Discovery, Settings};
 use crate::relay::Plan;
 use crate::relay::snapshot::Explanation;
 use crate::routing::Balance;
-use crate::subscribers::{OF_ROUTE, Sought};
+use crate::subscribers::{LoadError, OF_ROUTE, Sought, Source, Table};
 use crate::wire::codes::application;
 
 const EXAMPLES: &str = "\
@@ -91,4 +94,15 @@ fn describe(explanation: &Explanation, settings: &Settings) -> Vec<(&'static str
     lines.extend(settings.relay.rewrites_for_pool(&pool.name).map(|(_, rule)| ("rewrite", rule.in_full())));
     lines.push(("priority", explanation.priority.to_string()));
     lines
+}
+
+/// As the relay would use them, so rows in Redis that it ignores are no error.
+fn load_tables(settings: &Settings) -> Result<Vec<Arc<Table>>, LoadError> {
+    start_logging(LogFormat::Text, LevelFilter::INFO);
+    let targets = settings.relay.targets();
+    let load = |table| {
+        let source = Source::inspect(table, &targets)?;
+        source.check_loaded().map(|()| source.table())
+    };
+    settings.tables.iter().map(load).collect()
 }

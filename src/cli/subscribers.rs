@@ -63,7 +63,7 @@ enum Action {
     Set {
         /// An identity, a range, a prefix or a wildcard
         identity: String,
-        /// A pool's name or a server's host
+        /// A pool's or a server's name
         target: String,
         /// From 0 (first) to 15, for its aliases too [default: none]
         #[arg(long, value_name = "LEVEL")]

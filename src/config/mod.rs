@@ -24,6 +24,7 @@ pub use self::outline::Outline;
 pub use self::overrides::Override;
 pub use self::problem::Error;
 use self::problem::Problem;
+pub use self::values::parse_size;
 use crate::net;
 
 /// The commented configuration that `diagate init` writes.

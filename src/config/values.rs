@@ -48,6 +48,23 @@ impl<const MIN: u64, const MAX: u64> TryFrom<Value> for Period<MIN, MAX> {
     }
 }
 
+/// In bytes. `kB`, `MB` and `GB` are powers of 1,000, and the other units of 1,024.
+pub fn parse_size(text: &str) -> Option<u64> {
+    let text = text.trim();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = match unit.to_ascii_lowercase().as_str() {
+        "" | "b" => 1,
+        "k" | "kib" => 1 << 10,
+        "m" | "mib" => 1 << 20,
+        "g" | "gib" => 1 << 30,
+        "kb" => 1_000,
+        "mb" => 1_000_000,
+        "gb" => 1_000_000_000,
+        _ => return None,
+    };
+    number.trim_end().parse::<u64>().ok()?.checked_mul(unit)
+}
+
 /// The bounds are in KiB.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(try_from = "Value")]
@@ -57,12 +74,7 @@ impl<const MIN: u64, const MAX: u64> TryFrom<Value> for Size<MIN, MAX> {
     type Error = String;
 
     fn try_from(value: Value) -> Result<Self, String> {
-        let with_unit = |text: &str| {
-            let units = [("KiB", 1 << 10), ("MiB", 1 << 20), ("GiB", 1 << 30), ("B", 1), ("", 1)];
-            let (number, unit) = units.into_iter().find_map(|(name, unit)| Some((text.strip_suffix(name)?, unit)))?;
-            number.trim().parse::<u64>().ok()?.checked_mul(unit)
-        };
-        let bytes = value.as_str().and_then(with_unit).or_else(|| u64::try_from(value.as_integer()?).ok());
+        let bytes = value.as_str().and_then(parse_size).or_else(|| u64::try_from(value.as_integer()?).ok());
         let bytes = bytes.ok_or(r#"write a size as a number of bytes, or as in "64KiB" or "1MiB""#)?;
         if (MIN << 10..=MAX << 10).contains(&bytes) {
             return Ok(Size(bytes as usize));
@@ -164,7 +176,7 @@ impl TryFrom<Vec<Value>> for Applications {
     type Error = String;
 
     fn try_from(values: Vec<Value>) -> Result<Self, String> {
-        let named = || application::NAMED.into_iter().chain([("relay", application::RELAY)]);
+        let named = application::names;
         let id_of = |value: &Value| match value {
             Value::String(text) => {
                 let known = named().find(|(name, _)| name.eq_ignore_ascii_case(text)).map(|(_, id)| id);

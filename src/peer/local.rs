@@ -20,9 +20,7 @@ pub struct LocalNode {
 impl LocalNode {
     /// `started` is the wall-clock time, from which the ids must differ after a restart (§3, §8.16).
     pub fn new(host: &str, realm: &str, started: Duration, rng: &mut fastrand::Rng) -> LocalNode {
-        let origin = Writer::encode(|avps| {
-            avps.bytes(avp::ORIGIN_HOST, host).bytes(avp::ORIGIN_REALM, realm);
-        });
+        let origin = answer::origin(host, realm);
         let state_id = started.as_secs() as u32;
         LocalNode { origin, state_id, next_id: state_id << 20 | rng.u32(..1 << 20) }
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::watchdog::{Expiry, Liveness, Watchdog};
 use super::{Capabilities, LocalNode, Rejection};
 use crate::time::Time;
-use crate::wire::codes::{application, avp, command, disconnect_cause, result};
+use crate::wire::codes::{avp, command, disconnect_cause, result};
 use crate::wire::{Avps, Header, Outcome};
 
 /// After a DPR, how long answers may still arrive and the other side has to finish (§5.4, §2.1.1).
@@ -118,12 +118,7 @@ impl Session {
     /// Whether the message is for the session rather than for relaying.
     #[inline]
     pub fn handles(&self, header: &Header) -> bool {
-        !matches!(self.state, State::Open(_) | State::Closing { .. })
-            || header.application == application::BASE
-                && matches!(
-                    header.command,
-                    command::CAPABILITIES_EXCHANGE | command::DEVICE_WATCHDOG | command::DISCONNECT_PEER
-                )
+        !matches!(self.state, State::Open(_) | State::Closing { .. }) || header.is_between_peers()
     }
 
     #[inline]

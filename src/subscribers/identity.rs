@@ -29,13 +29,19 @@ pub(super) enum Scheme {
     Imsi,
 }
 
+/// In either case.
+#[inline]
+pub(super) fn begins_with(text: impl AsRef<[u8]>, prefix: impl AsRef<[u8]>) -> bool {
+    let prefix = prefix.as_ref();
+    text.as_ref().get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix))
+}
+
 impl Scheme {
     /// The scheme, and what follows its colon.
     pub fn split(text: &[u8]) -> Option<(Scheme, &[u8])> {
-        [Scheme::Sip, Scheme::Tel, Scheme::Sips, Scheme::Imsi].into_iter().find_map(|scheme| {
-            let (start, rest) = text.split_at_checked(scheme.text().len())?;
-            start.eq_ignore_ascii_case(scheme.text()).then_some((scheme, rest))
-        })
+        let schemes = [Scheme::Sip, Scheme::Tel, Scheme::Sips, Scheme::Imsi];
+        let scheme = schemes.into_iter().find(|scheme| begins_with(text, scheme.text()))?;
+        Some((scheme, &text[scheme.text().len()..]))
     }
 
     fn text(self) -> &'static [u8] {
@@ -160,9 +166,7 @@ fn write_tel(text: &[u8], out: &mut Vec<u8>) {
     const CONTEXT: &[u8] = b"phone-context=";
     out.extend_from_slice(Scheme::Tel.text());
     let number = before_parameters(text);
-    let is_context =
-        |parameter: &&[u8]| parameter.get(..CONTEXT.len()).is_some_and(|n| n.eq_ignore_ascii_case(CONTEXT));
-    let context = text[number.len()..].split(|&byte| byte == b';').find(is_context);
+    let context = text[number.len()..].split(|&byte| byte == b';').find(|parameter| begins_with(parameter, CONTEXT));
     match context.filter(|_| digits(number).next() != Some(b'+')) {
         // A local number is not the global number with the same digits.
         Some(context) => {

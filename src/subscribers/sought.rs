@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::doubts::SHORTEST_IMSI;
-use super::identity::{Identity, digits};
+use super::identity::{Identity, begins_with, digits};
 use super::number::Number;
 use super::table::Table;
 
@@ -16,7 +16,7 @@ pub struct Sought {
 impl Sought {
     pub fn new(text: &str) -> Sought {
         let text = text.trim();
-        let has_prefix = |prefix: &&str| text.get(..prefix.len()).is_some_and(|own| own.eq_ignore_ascii_case(prefix));
+        let has_prefix = |prefix: &&str| begins_with(text, prefix);
         let prefix = ["imsi:", "imsi-", "msisdn:", "msisdn-"].into_iter().find(has_prefix).unwrap_or_default();
         let number =
             String::from_utf8_lossy(&digits(&text.as_bytes()[prefix.len()..]).collect::<Vec<_>>()).into_owned();

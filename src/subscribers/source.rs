@@ -7,6 +7,7 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 use super::error::{LoadError, Remark, first_of};
+use super::identity::begins_with;
 use super::shrink::MaxShrink;
 use super::table::Table;
 use super::targets::{Targets, Untargeted};
@@ -21,9 +22,7 @@ pub enum Location {
 impl Location {
     /// Relative paths start at `base`.
     pub fn parse(text: &str, base: &Path) -> Result<Location, String> {
-        let has_scheme =
-            |scheme: &str| text.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme));
-        if text.contains("://") || has_scheme("redis:") || has_scheme("rediss:") {
+        if text.contains("://") || begins_with(text, "redis:") || begins_with(text, "rediss:") {
             Ok(Location::Redis(Box::new(redis::Address::parse(text.trim(), base)?)))
         } else if (text.contains(':') && text.contains('@') || text.contains("password=")) && !base.join(text).exists()
         {

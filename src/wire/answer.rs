@@ -3,7 +3,12 @@
 use super::codes::{NO_STATE_MAINTAINED, application, avp};
 use super::{AvpId, Avps, BadAvp, Header, Kind, Outcome, RequestScan, Writer};
 
-/// Appends the answer to `request`. `origin` is the encoded Origin-Host and Origin-Realm; `more` adds to the end.
+/// Origin-Host and Origin-Realm, encoded.
+pub fn origin(host: &str, realm: &str) -> Vec<u8> {
+    Writer::encode(|avps| _ = avps.bytes(avp::ORIGIN_HOST, host).bytes(avp::ORIGIN_REALM, realm))
+}
+
+/// Appends the answer to `request`, from this [`origin`]. `more` adds to the end.
 ///
 /// A protocol error gets the E bit and the generic layout. Other errors follow the command's own layout where
 /// that is known, and otherwise get the generic one too (§7.1.5). That needs a Result-Code (§7.2), so an

@@ -41,13 +41,17 @@ pub mod application {
         ("zh", 16_777_221),
     ];
 
-    /// Its name, or else its number.
-    pub fn label(id: u32) -> String {
-        let mut names = NAMED.into_iter().chain([("relay", RELAY)]);
-        names.find(|named| named.1 == id).map_or_else(|| id.to_string(), |named| named.0.into())
+    /// With the relay's, which only capabilities may have.
+    pub fn names() -> impl Iterator<Item = (&'static str, u32)> + Clone {
+        NAMED.into_iter().chain([("relay", RELAY)])
     }
 
-    /// Whether the relay knows the layout of its answers, and that it may add DOIC, DRMP and Load unasked.
+    /// Its name, or else its number.
+    pub fn label(id: u32) -> String {
+        names().find(|named| named.1 == id).map_or_else(|| id.to_string(), |named| named.0.into())
+    }
+
+    /// Whether the relay knows the layout of its answers, and that it may add DOIC and Load unasked.
     #[inline]
     pub fn is_familiar(id: u32) -> bool {
         matches!(id, CX | SH | S6A)

@@ -1,5 +1,7 @@
 //! The 20-byte message header (RFC 6733 §3).
 
+use super::codes::{application, command};
+
 pub const HEADER_LEN: usize = 20;
 
 pub mod flags {
@@ -46,6 +48,12 @@ impl Header {
     #[inline]
     pub fn is_request(&self) -> bool {
         self.has(flags::REQUEST)
+    }
+
+    /// Whether it is one of the messages that never leave their connection (RFC 6733 §5).
+    #[inline]
+    pub fn is_between_peers(&self) -> bool {
+        self.application == application::BASE && command::OF_PEERS.iter().any(|own| own.1 == self.command)
     }
 
     /// The header of the answer to this request (RFC 6733 §6.2).

@@ -88,7 +88,7 @@ catalogue! {
     LOADED_AT: Gauge "config_loaded_timestamp_seconds" [] "When the configuration in force was loaded.";
     DENIED: Counter "admin_denied_total" [] "Admin calls refused for lack of the right token.";
 
-    READY: Gauge "ready" [] "1 while the relay takes traffic, 0 once it is shutting down.";
+    READY: Gauge "ready" [] "1 from the start, 0 once it is shutting down.";
     READY_FOR_TRAFFIC: Gauge "ready_for_traffic" [] "1 while it is ready, has its tables and has a server in use.";
     CERTIFICATE_EXPIRY: Gauge "certificate_expiry_timestamp_seconds" [file]
         "When the first certificate in tls.certificate, or in tls.ca, expires.";

@@ -28,7 +28,7 @@ pub struct Args {
     /// Only these commands, such as MAR or 303; separate several with commas
     #[arg(long, value_name = "COMMAND", value_delimiter = ',')]
     command: Vec<String>,
-    /// Only requests that get an answer other than success, and malformed messages
+    /// Only requests that get neither a success nor a redirect, and malformed messages
     #[arg(long, alias = "failed")]
     failures: bool,
     #[command(flatten)]
@@ -50,17 +50,5 @@ pub async fn run(args: Args) -> Result<(), Error> {
 }
 
 fn parse_size(text: &str) -> Result<u64, String> {
-    let (number, unit) = text.split_at(text.find(|digit: char| !digit.is_ascii_digit()).unwrap_or(text.len()));
-    let unit = match unit.trim().to_ascii_lowercase().as_str() {
-        "" | "b" => Some(1),
-        "k" | "kib" => Some(1 << 10),
-        "m" | "mib" => Some(1 << 20),
-        "g" | "gib" => Some(1 << 30),
-        "kb" => Some(1_000),
-        "mb" => Some(1_000_000),
-        "gb" => Some(1_000_000_000),
-        _ => None,
-    };
-    let bytes = number.parse::<u64>().ok().zip(unit).and_then(|(number, unit)| number.checked_mul(unit));
-    bytes.ok_or_else(|| "write a size as a number of bytes, or as in 64KiB or 10MiB".into())
+    crate::config::parse_size(text).ok_or_else(|| "write a size as a number of bytes, or as in 64KiB or 10MiB".into())
 }

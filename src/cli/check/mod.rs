@@ -5,15 +5,14 @@ mod compare;
 use std::error::Error;
 use std::io::Write;
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use tracing::level_filters::LevelFilter;
 
 use super::configuration::ConfigArgs;
 use super::logging::{LogFormat, start_logging};
 use crate::config;
-use crate::net::{Settings, transport};
-use crate::subscribers::{LoadError, Location, Source, Table};
+use crate::net::transport;
+use crate::subscribers::{Location, Source};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -28,7 +27,7 @@ pub struct Args {
     /// Fail on warnings too
     #[arg(long)]
     strict: bool,
-    /// Leave out the tables in Redis, as a reload does
+    /// Leave out the tables in Redis, so that the check works while Redis is down
     #[arg(long)]
     skip_redis: bool,
     #[command(flatten)]
@@ -65,15 +64,4 @@ pub fn run(args: Args) -> Result<ExitCode, Box<dyn Error>> {
     let servers: usize = pools.iter().map(|pool| pool.servers.len()).sum();
     writeln!(out, "{}: ok (pools: {}, servers: {servers}, routes: {routes})", file.path.display(), pools.len())?;
     Ok(ExitCode::SUCCESS)
-}
-
-/// As the relay would use them, so rows in Redis that it ignores are no error.
-pub fn load_tables(settings: &Settings) -> Result<Vec<Arc<Table>>, LoadError> {
-    start_logging(LogFormat::Text, LevelFilter::INFO);
-    let targets = settings.relay.targets();
-    let load = |table| {
-        let source = Source::inspect(table, &targets)?;
-        source.check_loaded().map(|()| source.table())
-    };
-    settings.tables.iter().map(load).collect()
 }

@@ -14,7 +14,7 @@ use crate::relay::request::ticket::{Request, Ticket};
 use crate::relay::turn::Turn;
 use crate::subscribers::Sought;
 use crate::time::Time;
-use crate::wire::codes::{application, avp, command};
+use crate::wire::codes::avp;
 use crate::wire::{AnswerScan, Avps, HEADER_LEN, Header, frame_length, name};
 
 /// One bit each in a [`Tag`].
@@ -265,8 +265,7 @@ pub fn review_output(turn: &mut Turn, connection: &Connection) {
     while let Some(Ok(length)) = rest.first_chunk().map(|start| frame_length(*start, usize::MAX))
         && let Some(message) = rest.split_off(..length)
     {
-        let header = Header::of(message);
-        if header.application == application::BASE && command::OF_PEERS.iter().any(|own| own.1 == header.command) {
+        if Header::of(message).is_between_peers() {
             unrelayed(turn, connection, Way::Sent, message, false);
         }
     }

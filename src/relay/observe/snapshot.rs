@@ -69,7 +69,7 @@ pub struct ServerSnapshot {
     pub gate: crate::overload::gate::Status,
     /// In a `failover` pool, how much longer it must stay sound before its users return.
     pub failback_in: Option<std::time::Duration>,
-    /// Its RFC 8583 Load-Value, aged: 65535 is idle. `None` if it reports none.
+    /// Its last RFC 8583 Load-Value: 65535 is idle. `None` once that has faded.
     pub load_value: Option<u16>,
     pub latency: Histogram,
     /// By [`ServerEvent`].

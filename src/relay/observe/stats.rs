@@ -118,7 +118,7 @@ labels! {
         Retry = "retry",
         /// Such a retry was not made, because the budget was used up.
         RetryDenied = "retry_denied",
-        /// A request went to a sibling with T set, because this server was lost or silent.
+        /// A request was sent again with T set, usually to a sibling, because this server was lost or silent.
         Failover = "failover",
         Timeout = "timeout",
         /// The server was taken out of use while still connected.

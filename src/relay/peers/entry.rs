@@ -30,7 +30,7 @@ impl<'a> Entry<'a> {
         let is_placed = match opening {
             Opening::Dialled(address) if *address == settings.address => return Ok(Entry::Server(server)),
             Opening::Dialled(_) => false,
-            _ if !settings.from.is_empty() => settings.from.iter().any(|network| network.contains(&link.remote.ip())),
+            _ if !settings.from.is_empty() => settings.is_from(link.remote.ip()),
             Opening::Elected(address) if *address == settings.address => true,
             _ => link.certified.is_some(),
         };

@@ -10,8 +10,8 @@ use crate::overload::gate;
 use crate::relay::{PoolSettings, ServerSettings, Settings};
 use crate::routing::{Balance, PoolId, ServerId, rendezvous};
 use crate::subscribers::Table;
-use crate::wire::Writer;
-use crate::wire::codes::{application, avp, feature};
+use crate::wire::codes::{application, feature};
+use crate::wire::{Writer, answer};
 
 impl Plan {
     pub(super) fn build(settings: Settings, tables: Vec<Arc<Table>>, workers: usize, previous: Option<&Plan>) -> Plan {
@@ -29,9 +29,7 @@ impl Plan {
             route_targets: Vec::new(),
             applications: routed_applications(&settings),
             reports_for_servers: settings.report_for_servers.unwrap_or(is_first_instance),
-            origin: Writer::encode(|avps| {
-                avps.bytes(avp::ORIGIN_HOST, &settings.host).bytes(avp::ORIGIN_REALM, &settings.realm);
-            }),
+            origin: answer::origin(&settings.host, &settings.realm),
             doic_offer: Writer::encode(|avps| {
                 Features::parse(&[]).write_offer(avps, feature::RATE, Some(&settings.host))
             }),

@@ -2,7 +2,6 @@
 //! counts as it is before its port is cut off.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
 
 use foldhash::quality::RandomState;
 
@@ -165,7 +164,7 @@ impl Plan {
             let ServerSettings { host: pattern, from, address, .. } = &server.settings;
             let by_certificate = from.is_empty() && address.is_none() && link.certified.is_some();
             name::matches(pattern, host.as_bytes())
-                && (by_certificate || is_from(server, source))
+                && (by_certificate || server.settings.is_from(source))
                 && as_client().is_none_or(|client| name::precision(&client.host) <= name::precision(pattern))
         };
         self.hosts.unnamed.iter().map(|&id| &*self.servers[id]).filter(claims).collect()
@@ -176,12 +175,8 @@ impl Plan {
         let claimed = self.claimed_by(host, link);
         claimed
             .iter()
-            .find(|server| is_from(server, link.remote.ip()))
+            .find(|server| server.settings.is_from(link.remote.ip()))
             .or(claimed.first())
             .map(|server| server.pool.worker)
     }
-}
-
-fn is_from(server: &ServerPlan, source: IpAddr) -> bool {
-    server.settings.from.iter().any(|network| network.contains(&source))
 }

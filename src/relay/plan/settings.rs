@@ -280,6 +280,10 @@ impl ServerSettings {
     pub(super) fn key(&self) -> String {
         self.name().to_ascii_lowercase()
     }
+
+    pub fn is_from(&self, source: IpAddr) -> bool {
+        self.from.iter().any(|network| network.contains(&source))
+    }
 }
 
 /// The bounds on what one peer can make the relay hold.

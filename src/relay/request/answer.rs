@@ -104,7 +104,7 @@ impl<'a> Answer<'a> {
     fn judge(&self) -> (gate::Outcome, Evidence) {
         use gate::Outcome::{Denial, Error, Failure, Success};
         match self.scan.outcome {
-            Outcome::Result(2000..3000) | Outcome::Experimental(2000..3000) => (Success, Evidence::Works),
+            outcome if outcome.is_success() => (Success, Evidence::Works),
             _ if !self.is_readable => (Denial, Evidence::Fails),
             // Another instance answers 3002 for every client that it does not have.
             _ if self.from.profile.role == Role::Instance => (Denial, Evidence::Works),

@@ -1,8 +1,8 @@
 //! A request's life, one file to a stage: `arrive`, `route`, `choose`, `admit`, `forward`, `answer`, `deliver`.
 //!
 //! A stage says what is to happen next and calls no other. `path` takes every attempt through them, and `again`
-//! decides whether there may be another. The sender's worker runs the first two stages and the last; the worker that
-//! owns the pool runs the rest.
+//! decides whether there may be another. `tasks` picks up the requests that wait. The sender's worker runs the first two
+//! stages and the last; the worker that owns the pool runs the rest.
 
 pub mod addressee;
 mod admit;
@@ -25,6 +25,7 @@ mod reports;
 mod rest;
 mod route;
 mod store;
+mod tasks;
 pub mod ticket;
 mod tried;
 

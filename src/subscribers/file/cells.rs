@@ -2,7 +2,7 @@
 
 use crate::subscribers::doubts::{SHORTEST_IMSI, is_null};
 use crate::subscribers::error::personal;
-use crate::subscribers::identity::{Scheme, without_brackets};
+use crate::subscribers::identity::{Scheme, begins_with, without_brackets};
 use crate::subscribers::selector::{holds, refuse_rounded};
 
 /// What a column takes a value without a scheme for.
@@ -82,8 +82,7 @@ fn addresses(mut rest: &str) -> Vec<&str> {
             let is_in_expression = value.matches('!').count() % 2 == 1 && rest[end..].contains('!');
             let starts_value =
                 has_scheme(next) || next.starts_with(|first: char| first == '+' || first.is_ascii_digit());
-            let lacks_domain =
-                !value.contains('@') && value.get(..3).is_some_and(|own| own.eq_ignore_ascii_case("sip"));
+            let lacks_domain = !value.contains('@') && begins_with(value, "sip");
             let is_parameter = rest[end..].starts_with(';') && has_scheme(value) && !starts_value && !next.is_empty();
             let is_digit_group =
                 rest[end..].starts_with(' ') && !value.contains('@') && next.len() < 7 && is_digits(next);
@@ -106,15 +105,14 @@ fn has_scheme(value: &str) -> bool {
 /// The scheme that a value lacks, and the rest. `None` for zeros, which stand for no number.
 #[inline]
 pub(super) fn complete(kind: Kind, value: &str) -> Option<(&'static str, &str)> {
-    let without =
-        |prefix: &str| value.split_at_checked(prefix.len()).filter(|(own, _)| own.eq_ignore_ascii_case(prefix));
+    let without = |prefix: &str| value.get(prefix.len()..).filter(|_| begins_with(value, prefix));
     if has_scheme(value) {
-        return Some(("", without("sip:").filter(|_| kind == Kind::Private).map_or(value, |(_, rest)| rest)));
+        return Some(("", without("sip:").filter(|_| kind == Kind::Private).unwrap_or(value)));
     } else if memchr::memchr(b'@', value.as_bytes()).is_some() {
         return Some((if matches!(kind, Kind::Imsi | Kind::Private) { "" } else { "sip:" }, value));
     }
     // A SUPI or GPSI (TS 29.571 §5.3.2), and a column that a data frame has made decimal for its empty cells.
-    let value = without("imsi-").or_else(|| without("msisdn-")).map_or(value, |(_, rest)| rest);
+    let value = without("imsi-").or_else(|| without("msisdn-")).unwrap_or(value);
     let value =
         [".0", ".00"].iter().find_map(|end| value.strip_suffix(end).filter(|own| is_digits(own))).unwrap_or(value);
     match kind {
