@@ -9,7 +9,7 @@ use std::process::{Command, ExitCode};
 use cases::BATCH;
 
 /// On x86-64. Lower a figure when the code gets faster, and say why if you raise one.
-const CASES: [(&str, f64); 4] = [("relayed", 4312.0), ("crossing", 5203.0), ("edited", 6204.0), ("refused", 2177.0)];
+const CASES: [(&str, f64); 4] = [("relayed", 4312.0), ("crossing", 4979.0), ("edited", 6204.0), ("refused", 2177.0)];
 const TOLERANCE: f64 = 1.05;
 /// The first of two runs has so many batches, and the second twice as many. Their difference leaves the start out.
 const BATCHES: usize = 512;
