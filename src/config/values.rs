@@ -176,12 +176,12 @@ impl TryFrom<Vec<Value>> for Applications {
     type Error = String;
 
     fn try_from(values: Vec<Value>) -> Result<Self, String> {
-        let named = application::names;
         let id_of = |value: &Value| match value {
             Value::String(text) => {
-                let known = named().find(|(name, _)| name.eq_ignore_ascii_case(text)).map(|(_, id)| id);
+                let known = application::names().find(|(name, _)| name.eq_ignore_ascii_case(text)).map(|(_, id)| id);
                 known.or(text.parse().ok()).ok_or_else(|| {
-                    format!("unknown application {text:?}: give its number, or {}", suggest(text, named().map(|n| n.0)))
+                    let suggestion = suggest(text, application::names().map(|named| named.0));
+                    format!("unknown application {text:?}: give its number, or {suggestion}")
                 })
             }
             other => Number::<0>::try_from(other.clone()).map(|id| id.0),

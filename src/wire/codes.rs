@@ -16,7 +16,7 @@ pub mod application {
     pub const RELAY: u32 = 0xffff_ffff;
 
     /// The interfaces of 3GPP that have a name in the configuration. The usual name of each id comes first.
-    pub const NAMED: [(&str, u32); 22] = [
+    const NAMED: [(&str, u32); 22] = [
         ("cx", CX),
         ("dx", CX),
         ("sh", SH),

@@ -234,7 +234,7 @@ impl Gauge {
         (self.delivered() * (1.0 + self.baseline.queue_for(UNREFUSED_DELAY)) + 0.6).round()
     }
 
-    /// Outside a drain, and while the relay does not keep the server full.
+    /// The gauge cannot know `trickle` and `is_certain`, so a drain sets its own.
     pub fn signs_of_room(&self) -> Room {
         let doubt = self.stretch().clamp(1.0, 10.0).powi(2);
         let [usual, longest] =

@@ -19,6 +19,7 @@ impl Tried {
         }
     }
 
+    /// A first attempt asks this of every server, and so is answered at once.
     #[inline]
     pub fn has(&self, server: ServerId) -> bool {
         !self.first.as_slice().is_empty() && (self.first.as_slice().contains(&server) || self.later & bit(server) != 0)
